@@ -1,0 +1,122 @@
+"""The Li-Wu H^m-nonconforming finite elements for FEniCSx."""
+
+import sys
+from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import DTypeLike
+
+from basix_hm import elements
+from basix_hm.operators import inner_grad
+from basix_hm.reference import ReferenceElement
+
+if TYPE_CHECKING:
+    from basix_hm.fem.bcs import clamped, prescribed_slope, simply_supported
+    from basix_hm.fem.loads import point_load
+    from basix_hm.fem.norms import errornorm
+    from basix_hm.fem.output import write
+    from basix_hm.fem.plotting import plot
+    from basix_hm.solvers.multigrid import set_multigrid
+    from basix_hm.solvers.problem import LinearProblem
+    from basix_hm.solvers.refinement import ConvergenceError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "LinearProblem",
+    "ReferenceElement",
+    "clamped",
+    "create_element",
+    "element",
+    "errornorm",
+    "inner_grad",
+    "plot",
+    "point_load",
+    "prescribed_slope",
+    "register",
+    "set_multigrid",
+    "simply_supported",
+    "write",
+]
+
+# Loaded on first use, so that the element itself works without DOLFINx.
+_NEED_DOLFINX = {
+    "ConvergenceError": "solvers.refinement",
+    "LinearProblem": "solvers.problem",
+    "clamped": "fem.bcs",
+    "errornorm": "fem.norms",
+    "plot": "fem.plotting",
+    "point_load": "fem.loads",
+    "prescribed_slope": "fem.bcs",
+    "set_multigrid": "solvers.multigrid",
+    "simply_supported": "fem.bcs",
+    "write": "fem.output",
+}
+
+_HAS_DOLFINX = find_spec("dolfinx") is not None
+if _HAS_DOLFINX:
+    # The DOLFINx wheel finds its MPI library only if mpi4py came first.
+    import_module("mpi4py.MPI")
+
+
+def register() -> None:
+    """Hook the element into DOLFINx. `element` calls this; other elements are untouched."""
+    if not _HAS_DOLFINX:
+        raise ImportError(
+            "This part of basix_hm needs DOLFINx 0.11. Install it with conda, Spack or Docker, "
+            'or run pip install ".[dolfinx]" in the basix_hm checkout.'
+        )
+    import_module("basix_hm.fem.registration").install()
+
+
+def create_element(cell: Any, m: int, *, vertex: int = 1, dtype: DTypeLike | None = None) -> Any:
+    """Create the Basix element on the reference cell. DOLFINx spaces need `element` instead.
+
+    Args:
+        cell: "interval", "triangle" or "tetrahedron", or the `basix.CellType`.
+        m: The order: at most 6, or 5 on tetrahedra.
+        vertex: The local vertex of the barycentric coordinate that enriches P_m.
+        dtype: float64, the default, or float32.
+    """
+    if sys.modules.get("dolfinx"):
+        # So that a space made of this unmapped element is refused.
+        with suppress(ImportError):
+            register()
+    return elements.basix_element(cell, m, vertex, dtype)
+
+
+def element(
+    cell: Any,
+    m: int,
+    *,
+    vertex: int = 1,
+    shape: tuple[int, ...] | None = None,
+    dtype: DTypeLike | None = None,
+) -> Any:
+    """Create the UFL element of order m, for `dolfinx.fem.functionspace`.
+
+    Args:
+        cell: "interval", "triangle" or "tetrahedron", or the `basix.CellType`.
+        m: The order: at most 6, or 5 on tetrahedra.
+        vertex: The local vertex of the barycentric coordinate that enriches P_m.
+        shape: The value shape, for vector and tensor fields.
+        dtype: The real type. DOLFINx spaces need float64, the default.
+    """
+    ufl_element = elements.ufl_element(cell, m, vertex, shape, dtype)
+    if _HAS_DOLFINX:
+        register()
+    return ufl_element
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_DOLFINX:
+        raise AttributeError(f"module 'basix_hm' has no attribute {name!r}")
+    register()
+    return getattr(import_module(f"basix_hm.{_NEED_DOLFINX[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,177 @@
+"""The element as Basix and UFL know it. Imports no DOLFINx."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from basix_hm.reference import polynomials as poly
+from basix_hm.reference.dofs import sub_simplices
+from basix_hm.reference.element import checked_integer
+from basix_hm.reference.nodal import NodalBasis, nodal_basis
+
+CELLS = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+MAX_ORDER = {1: 6, 2: 6, 3: 5}
+
+_created: set[int] = set()
+
+
+def _checked(cell: Any, m: int, vertex: int, dtype: DTypeLike | None) -> tuple[NodalBasis, Any]:
+    name = cell if isinstance(cell, str) else getattr(cell, "name", getattr(cell, "cellname", None))
+    n = next((n for n, known in CELLS.items() if known.name == name), None)
+    if n is None:
+        raise ValueError(f"The cell must be interval, triangle or tetrahedron, not {name or cell}.")
+    m = checked_integer(f"The order m on a {name}", m, 1, MAX_ORDER[n])
+    vertex = checked_integer("vertex", vertex, 0, n)
+    real = np.dtype(np.float64 if dtype is None else dtype)
+    if real not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64 (also for complex forms), not {real}.")
+    return nodal_basis(m, n, vertex), real
+
+
+def lattice(n: int, degree: int) -> NDArray[np.float64]:
+    """Well-conditioned interpolation points for P_degree, with exact zeros on the facets."""
+    X = basix.create_lattice(
+        CELLS[n], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.isaac
+    )
+    return np.where(abs(X) < 1e-13, 0.0, X)
+
+
+def custom_element(
+    basis: NodalBasis,
+    span: NDArray[np.float64],
+    degrees: tuple[int, int],
+    points: list[NDArray[np.float64]],
+    weights: list[NDArray[np.float64]],
+    dtype: DTypeLike = np.float64,
+) -> basix.finite_element.FiniteElement:
+    """A Basix element with the DOF layout of `basis`.
+
+    Args:
+        basis: Gives the sub-simplex of each DOF.
+        span: Orthonormal coefficients of polynomials that span the space, one row each.
+        degrees: The degrees of the largest P_k inside the space and the smallest around it.
+        points: For each DOF its points, of which the sub-simplex uses those of its first DOF.
+        weights: For each DOF its weights on those points.
+        dtype: The real type.
+    """
+    n = basis.n
+    x: list[list[Any]] = [[] for _ in range(n + 1)]
+    M: list[list[Any]] = [[] for _ in range(n + 1)]
+    for d in range(n + 1):
+        for F in sub_simplices(n, d):
+            own = [i for i, dof in enumerate(basis.dofs) if dof.entity == F]
+            x[d].append(np.array(points[own[0]] if own else np.zeros((0, n)), dtype, order="C"))
+            rows = np.array([weights[i] for i in own], dtype)
+            M[d].append(rows.reshape(len(own), 1, len(x[d][-1]), 1))
+    return basix.create_custom_element(
+        CELLS[n],
+        (),
+        np.array(np.linalg.qr(span.T)[0].T, dtype, order="C"),
+        x,
+        M,
+        0,
+        basix.MapType.identity,
+        basix.SobolevSpace.L2,
+        False,
+        *degrees,
+        basix.PolysetType.standard,
+        dtype=dtype,
+    )
+
+
+@cache
+def _basix_element(basis: NodalBasis, dtype: Any) -> basix.finite_element.FiniteElement:
+    # Basix mishandles derivatives in DOF transformations, so each moment is written as
+    # weights on point values, exact on the polynomials.
+    n, degree = basis.n, basis.degree
+    X = lattice(n, degree)
+    moments = poly.rounded(basis.functionals * poly.orthogonal_coefficients(n, degree))
+    weights = moments * poly.normalisation(n, degree)
+    weights = weights @ np.linalg.inv(poly.tabulate_orthonormal(degree, X))
+    # In 1D the shape space is a whole P_k.
+    degrees = (degree if len(X) == basis.dim else basis.m), degree
+    span = basis.modes(0)[0].T
+    element = custom_element(basis, span, degrees, [X] * basis.dim, list(weights), dtype)
+    _created.add(element.hash())
+    return element
+
+
+def basix_element(
+    cell: Any, m: int, vertex: int, dtype: DTypeLike | None
+) -> basix.finite_element.FiniteElement:
+    """The Basix element, whose basis is that of `ReferenceElement`."""
+    return _basix_element(*_checked(cell, m, vertex, dtype))
+
+
+class LiWuElement(basix.ufl._BasixElement):
+    """The scalar UFL element. Its class marks the functions whose DOFs need T."""
+
+    def __init__(self, basis: NodalBasis, dtype: Any) -> None:
+        super().__init__(_basix_element(basis, dtype))
+        self.nodal_basis = basis
+        self._repr = f"Li-Wu element ({CELLS[basis.n].name}, {basis.m}, {basis.vertex}, {dtype})"
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
+    def family_name(self) -> str:
+        """The name of the family."""
+        return "Li-Wu"
+
+    def tabulate(self, nderivs: int, points: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Tabulate the reference basis, rounded from the exact one."""
+        tables = [self.nodal_basis.tabulate(k, points) for k in range(nderivs + 1)]
+        return np.concatenate(tables).astype(self.dtype)
+
+
+def ufl_element(
+    cell: Any, m: int, vertex: int, shape: tuple[int, ...] | None, dtype: DTypeLike | None
+) -> Any:
+    """The UFL element, blocked if it has a shape."""
+    scalar = LiWuElement(*_checked(cell, m, vertex, dtype))
+    if shape is None:
+        return scalar
+    if not isinstance(shape, tuple | list):
+        raise TypeError(f"shape must be a tuple such as (2,), not {shape!r}.")
+    sizes = tuple(checked_integer("Each entry of shape", size, 1) for size in shape)
+    return basix.ufl.blocked_element(scalar, sizes) if sizes else scalar
+
+
+def bases_in(element: Any) -> Iterator[NodalBasis]:
+    """The basis of each Li-Wu component of a UFL element."""
+    if isinstance(element, LiWuElement):
+        yield element.nodal_basis
+    for sub in element.sub_elements:
+        yield from bases_in(sub)
+
+
+def contains_li_wu(element: Any) -> bool:
+    """Whether a UFL element has a Li-Wu component."""
+    return next(bases_in(element), None) is not None
+
+
+def basis_of(element: Any) -> NodalBasis | None:
+    """The basis of a scalar or blocked Li-Wu element; None for any other, mixed ones too."""
+    return None if element.is_mixed else next(bases_in(element), None)
+
+
+def blocks_of_components(element: Any) -> list[int]:
+    """For each flat value component of a scalar or blocked element, the block that stores it."""
+    if element.is_symmetric:
+        return [element.pullback._symmetry[c] for c in np.ndindex(element.block_shape)]
+    return list(range(element.block_size))
+
+
+def is_bare(element: Any) -> bool:
+    """Whether a scalar UFL element wraps a result of `create_element` without our marker."""
+    plain = type(element) is basix.ufl._BasixElement
+    return plain and element.basix_hash() in _created

@@ -1,0 +1,93 @@
+"""Exact polynomials on the reference simplex, and means of their derivatives."""
+
+from collections.abc import Sequence
+from functools import cache
+from math import comb, factorial, perm, prod
+from typing import Any
+
+import numpy as np
+from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
+from numpy.typing import NDArray
+
+from basix_hm.reference.dofs import Entity
+from basix_hm.reference.multiindex import MultiIndex, of_order, up_to
+
+
+def coordinates(n: int) -> list[fmpq_mpoly]:
+    """The coordinates x_0, ..., x_{n-1} as polynomials."""
+    return list(fmpq_mpoly_ctx.get(("x", n), "lex").gens())
+
+
+def coefficients(polynomials: Sequence[fmpq_mpoly], n: int, degree: int) -> fmpq_mat:
+    """Coefficients in the monomials `up_to(n, degree)`, one column per polynomial."""
+    terms = [p.to_dict() for p in polynomials]
+    return fmpq_mat([[t.get(gamma, 0) for t in terms] for gamma in up_to(n, degree)])
+
+
+def differentiate(p: fmpq_mpoly, beta: MultiIndex) -> fmpq_mpoly:
+    """The derivative beta of p."""
+    for i, count in enumerate(beta):
+        for _ in range(count):
+            p = p.derivative(i)
+    return p
+
+
+@cache
+def derivative_means(F: Entity, n: int, k: int, degree: int) -> fmpq_mat:
+    """Means over F of the order-k derivatives (rows) of the monomials (columns)."""
+    d = len(F) - 1
+
+    def mean(beta: MultiIndex, gamma: MultiIndex) -> fmpq:
+        delta = [g - b for g, b in zip(gamma, beta, strict=True)]
+        # x_i is the barycentric coordinate of vertex i + 1.
+        if any(e < 0 or (e > 0 and i + 1 not in F) for i, e in enumerate(delta)):
+            return fmpq(0)
+        numerator = prod(map(perm, gamma, beta)) * factorial(d) * prod(map(factorial, delta))
+        return fmpq(numerator, factorial(sum(delta) + d))
+
+    return fmpq_mat([[mean(b, g) for g in up_to(n, degree)] for b in of_order(n, k)])
+
+
+def _modes(n: int, degree: int) -> list[MultiIndex]:
+    """The indices of Dubiner's polynomials, in Basix's order."""
+    return [p[::-1] for p in up_to(n, degree)]
+
+
+def orthogonal(p: MultiIndex, x: Sequence[Any]) -> Any:
+    """Dubiner's orthogonal polynomial p at x, which may hold polynomials or arrays."""
+    value = x[0] * 0 + 1
+    for i, degree in enumerate(p):
+        a, rest = 2 * sum(p[:i]) + i, sum(x[i:]) - 1
+        value = value * sum(
+            comb(degree + a, degree - j) * comb(degree, j) * rest**j * x[i] ** (degree - j)
+            for j in range(degree + 1)
+        )
+    return value
+
+
+def normalisation(n: int, degree: int) -> NDArray[np.float64]:
+    """The factors that make Dubiner's polynomials orthonormal: Basix's Legendre basis."""
+    return np.sqrt(
+        [prod(2 * sum(p[: i + 1]) + i + 1 for i in range(n)) for p in _modes(n, degree)]
+    )
+
+
+@cache
+def orthogonal_coefficients(n: int, degree: int) -> fmpq_mat:
+    """Monomial coefficients of Dubiner's polynomials, one column each."""
+    x = coordinates(n)
+    return coefficients([orthogonal(p, x) for p in _modes(n, degree)], n, degree)
+
+
+def tabulate_orthonormal(degree: int, points: NDArray[np.floating]) -> NDArray[np.float64]:
+    """The orthonormal polynomials at `points`, with shape (points, polynomials)."""
+    n = points.shape[1]
+    x = list(points.T.astype(np.longdouble))
+    values = np.stack([orthogonal(p, x) for p in _modes(n, degree)], axis=1)
+    return values.astype(np.float64) * normalisation(n, degree)
+
+
+def rounded(matrix: fmpq_mat) -> NDArray[np.float64]:
+    """The nearest floating-point matrix."""
+    entries = [int(q.p) / int(q.q) for q in matrix.entries()]
+    return np.array(entries).reshape(matrix.nrows(), matrix.ncols())

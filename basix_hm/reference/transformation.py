@@ -1,0 +1,77 @@
+"""The matrix T of a physical cell: reference DOFs = T @ physical DOFs.
+
+Let n_j be the part, normal to a sub-simplex F, of the j-th reference direction across F.
+Means over F of derivatives along the n_j can be written in two ways:
+
+- as S @ (physical DOFs of F), since n_j is a combination of F's normals;
+- as (I + L) @ (reference DOFs), since n_j is the reference direction plus a tangent, and
+  Green's formula moves a tangential derivative to F's boundary.
+
+L is strictly lower triangular, so applying T is one sweep and nothing is inverted.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from basix_hm.reference.geometry import Vector, dot, inverse_jacobian, normals
+from basix_hm.reference.multiindex import of_order, symmetric_power
+from basix_hm.reference.nodal import NodalBasis
+
+Entry = tuple[int, int, Any]
+
+
+class Transformation(NamedTuple):
+    """T = (I + L)^-1 S, as lists of (row, column, value) with rising rows."""
+
+    S: list[Entry]
+    L: list[Entry]
+
+
+def transformation(basis: NodalBasis, vertices: Sequence[Vector], xp: Any = np) -> Transformation:
+    """T on the simplex `vertices`, in the arithmetic of `reference.geometry`."""
+    n, K = basis.n, inverse_jacobian(vertices)
+    T = Transformation([], [])
+    for (F, order, dofs), means in zip(basis.groups, basis.frame_means, strict=True):
+        if order == 0:
+            T.S.append((dofs[0], dofs[0], 1))
+            continue
+        nu = normals([vertices[v] for v in F], xp)
+        in_normals, in_frame = [], []
+        outside = [v for v in range(n + 1) if v not in F]
+        for v in outside:
+            direction = [p - q for p, q in zip(vertices[v], vertices[F[0]], strict=True)]
+            in_normals.append([dot(direction, normal) for normal in nu])
+            n_j = [dot(in_normals[-1], [normal[i] for normal in nu]) for i in range(n)]
+            tangent = [dot(K[p - 1], n_j) + 1 / len(F) for p in F[1:]]
+            in_frame.append([int(v == w) for w in outside] + tangent)
+
+        tangential = [b for b, beta in enumerate(of_order(n, order)) if any(beta[len(nu) :])]
+        boundary = np.flatnonzero(means[tangential].any(axis=0)).tolist()
+        powers = symmetric_power(in_normals, order), symmetric_power(in_frame, order)
+        for i, S_i, row in zip(dofs, *powers, strict=True):
+            T.S.extend((i, j, s) for j, s in zip(dofs, S_i, strict=True))
+            for j in boundary:
+                terms = [row[b] * float(means[b, j]) for b in tangential if means[b, j]]
+                T.L.append((i, j, sum(terms)))
+    return T
+
+
+def by_coordinate(vertices: NDArray[np.floating]) -> list[Vector]:
+    """Turn an array (cells, vertices, n) into nested lists of arrays over the cells."""
+    return [list(vertex) for vertex in np.ascontiguousarray(np.moveaxis(vertices, 0, -1))]
+
+
+def transformation_matrices(
+    basis: NodalBasis, vertices: NDArray[np.floating]
+) -> NDArray[np.float64]:
+    """T for each simplex of `vertices` (cells, n + 1, n), with shape (cells, dim, dim)."""
+    S, L = transformation(basis, by_coordinate(vertices))
+    T = np.zeros((basis.dim, basis.dim, len(vertices)))
+    for i, j, value in S:
+        T[i, j] = value
+    for i, j, value in L:
+        T[i] -= value * T[j]
+    return np.moveaxis(T, -1, 0)
