@@ -1,0 +1,139 @@
+"""From a UFL form or expression to a loaded UFCx structure, through FFCx and the cache."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import basix
+import cffi
+import ffcx
+import ffcx.naming
+import numpy as np
+import ufl
+from ffcx.analysis import analyze_ufl_objects
+from ffcx.codegeneration import get_include_path, jit
+from ffcx.codegeneration.codegeneration import generate_code
+from ffcx.formatting import format_code
+from ffcx.ir.representation import compute_ir
+
+from basix_hm.kernels.jets import lower_expression, lower_form
+from basix_hm.kernels.library import compiled, digest
+from basix_hm.kernels.program import Routine
+from basix_hm.kernels.wrapper import Source, expression_wrapper, form_wrapper
+
+# By default FFCx rounds table entries within 1e-6 of 1, and 1e-9 of 0.
+_TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-14}
+
+
+@cache
+def ffi() -> Any:
+    """The declarations of UFCx and of our entry points."""
+    declarations = cffi.FFI()
+    declarations.cdef(
+        jit.UFC_HEADER_DECL.format()
+        + jit.UFC_INTEGRAL_DECL
+        + jit.UFC_FORM_DECL
+        + jit.UFC_EXPRESSION_DECL
+        + "ufcx_form* hm_form(void); int hm_order(void); ufcx_expression* hm_expression(void);"
+    )
+    return declarations
+
+
+@cache
+def _load(path: Path) -> Any:
+    # Cached, because DOLFINx keeps bare pointers into the library.
+    return ffi().dlopen(str(path))
+
+
+def _run_ffcx(ufl_object: Any, options: dict[str, Any]) -> tuple[Any, str]:
+    analysis = analyze_ufl_objects([ufl_object], options["scalar_type"])
+    ir = compute_ir(analysis, {}, "hm", options, False)
+    return ir, format_code(generate_code(ir, options)[0])[1]
+
+
+def _form_source(form: ufl.Form, options: dict[str, Any]) -> Source:
+    lowered = lower_form(form)
+    diagonal = options["part"] == "diagonal" and len(lowered.arguments) == 2
+    ir, code = _run_ffcx(lowered.ufl_object, options | {"part": "full"})
+    form_ir = ir.forms[0]
+    text, routines = form_wrapper(
+        form_ir.name,
+        options["scalar_type"],
+        lowered.arguments,
+        [lowered.coefficients[i] for i in form_ir.original_coefficient_positions],
+        form.integrals()[0].ufl_domain().ufl_cell().num_vertices,
+        [kind for kind, ids in form_ir.subdomain_ids.items() for _ in ids] or ["cell"],
+        diagonal,
+    )
+    text += f"int hm_order(void) {{ return {sum(jet.order for jet in lowered.arguments)}; }}\n"
+    return Source(code + text, routines)
+
+
+def _expression_source(expression: Any, points: Any, options: dict[str, Any]) -> Source:
+    lowered = lower_expression(expression)
+    ir, code = _run_ffcx((lowered.ufl_object, points), options)
+    expression_ir = ir.expressions[0]
+    text, routines = expression_wrapper(
+        expression_ir.expression.name,
+        options["scalar_type"],
+        lowered.arguments[:1] if expression_ir.expression.tensor_shape else [],
+        [lowered.coefficients[i] for i in expression_ir.original_coefficient_positions],
+        0,
+        len(points) * prod(expression.ufl_shape),
+    )
+    return Source(code + text, routines)
+
+
+def _library(
+    signature: object,
+    source: Callable[[dict[str, Any]], Source],
+    options: dict[str, Any] | None,
+    jit_options: dict[str, Any],
+) -> Any:
+    merged = ffcx.get_options(_TABLE_TOLERANCES | (options or {}))
+    merged["scalar_type"] = np.dtype(merged["scalar_type"]).name
+    if merged["scalar_type"] not in ("float64", "complex128"):
+        raise TypeError(
+            f"Li-Wu forms need float64 or complex128, not {merged['scalar_type']}: derivatives "
+            "of order m lose too many digits in single precision."
+        )
+    folder = Path(jit_options["cache_dir"], "basix_hm").absolute()
+    flags = list(jit_options["cffi_extra_compile_args"])
+    libraries = [f"-l{name}" for name in ["m", *(jit_options["cffi_libraries"] or [])]]
+
+    def routine_object(routine: Routine) -> str:
+        path = folder / f"{routine.name}_{digest()}.o"
+        # Long straight-line code gains nothing from -O2 but compiles far slower.
+        level = ["-O1"] if routine.size > 200 else []
+        return str(compiled(path, lambda: (f"#include <math.h>\n{routine.source}", level)))
+
+    def generate() -> tuple[str, list[str]]:
+        text, routines = source(merged)
+        objects = map(routine_object, sorted(routines))
+        return text, [f"-I{get_include_path()}", *flags, *objects, *libraries]
+
+    versions = basix.__version__, ffcx.__version__, ufl.__version__
+    name = digest(signature, sorted(merged.items()), flags, libraries, versions)
+    return _load(compiled(folder / f"{name}.so", generate))
+
+
+def compile_form(form: ufl.Form, options: dict[str, Any] | None, jit_options: dict[str, Any]) -> tuple[Any, int]:
+    """The `ufcx_form` for `form`, and how often it differentiates its Li-Wu arguments in all."""
+    library = _library(form.signature(), lambda o: _form_source(form, o), options, jit_options)
+    return library.hm_form()[0], library.hm_order()
+
+
+def compile_expression(
+    expression: Any, points: Any, options: dict[str, Any] | None, jit_options: dict[str, Any]
+) -> Any:
+    """The `ufcx_expression` for `expression` at the reference `points`."""
+    # FFCx's signature holds the points only as NumPy prints them.
+    exact_points = hashlib.sha256(np.ascontiguousarray(points)).hexdigest()
+    signature = ffcx.naming.compute_signature([(expression, points)], exact_points)
+    library = _library(
+        signature, lambda o: _expression_source(expression, points, o), options, jit_options
+    )
+    return library.hm_expression()[0]

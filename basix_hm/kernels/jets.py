@@ -1,0 +1,253 @@
+"""Replace derivatives of Li-Wu functions by components of a discontinuous element.
+
+On an affine cell the derivative alpha of a Li-Wu function is a polynomial of degree
+`degree - |alpha|`. The jet of a function has one such component, in the Legendre basis, for
+each derivative that the form uses. FFCx then sees neither high derivatives nor our element.
+"""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.analysis import extract_type
+
+from basix_hm.elements import CELLS, basis_of, blocks_of_components, contains_li_wu
+from basix_hm.kernels.differentiate import ZERO, Differentiator, Leaf, rebuilt, total
+from basix_hm.kernels.scalarize import Scalarizer
+from basix_hm.reference.multiindex import MultiIndex
+from basix_hm.reference.nodal import NodalBasis
+
+
+class Field(NamedTuple):
+    """A scalar Li-Wu component of an element, or a whole stock sub-element (no basis)."""
+
+    element: Any
+    basis: NodalBasis | None
+    dofs: range
+
+
+class _Legendre(basix.ufl._BasixElement):
+    # FFCx refuses vertex integrals of discontinuous elements; `_check_point` decides instead.
+    discontinuous = False
+
+
+@cache
+def _legendre(n: int, degree: int) -> Any:
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.legendre
+    return _Legendre(basix.create_element(family, CELLS[n], degree, variant, discontinuous=True))
+
+
+def _components(element: Any, domain: Any, offset: int = 0) -> Iterator[tuple[Field, int]]:
+    """For each flat value component, its field and its place among that field's components."""
+    space = ufl.FunctionSpace(domain, element)
+    if basis := basis_of(element):
+        step = element.block_size
+        for block in blocks_of_components(element):
+            yield Field(element, basis, range(offset + block, offset + element.dim, step)), 0
+    elif contains_li_wu(element):
+        for sub in element.sub_elements:
+            yield from _components(sub, domain, offset)
+            offset += sub.dim
+    else:
+        field = Field(element, None, range(offset, offset + element.dim))
+        yield from ((field, i) for i in range(space.value_size))
+
+
+class Jet:
+    """What FFCx sees in place of an argument or a coefficient.
+
+    Attributes:
+        original: The user's function.
+        function: Its stand-in.
+        slots: For each (field, derivative) the stand-in's DOFs. Stock fields have one slot,
+            with derivative None.
+    """
+
+    def __init__(self, original: Any, leaves: list[Leaf]) -> None:
+        self.original = self.function = original
+        element = original.ufl_element()
+        self.slots: dict[tuple[Field, MultiIndex | None], range] = {}
+        if not contains_li_wu(element):
+            self.slots[Field(element, None, range(element.dim)), None] = range(element.dim)
+            return
+
+        domain = original.ufl_function_space().ufl_domain()
+        self._fields = list(_components(element, domain))
+        keys: dict[tuple[Field, MultiIndex | None], Any] = {}
+        for field, _ in self._fields:
+            if field.basis is None:
+                keys[field, None] = field.element
+        for leaf in sorted(leaves, key=lambda leaf: (leaf.component, leaf.alpha)):
+            field = self.field(leaf)[0]
+            if field.basis and sum(leaf.alpha) <= field.basis.degree:
+                degree = field.basis.degree - sum(leaf.alpha)
+                keys[field, leaf.alpha] = _legendre(field.basis.n, degree)
+
+        self._first_component, component, dof = {}, 0, 0
+        for key, sub in keys.items():
+            self._first_component[key], self.slots[key] = component, range(dof, dof + sub.dim)
+            component += ufl.FunctionSpace(domain, sub).value_size
+            dof += sub.dim
+        subs = list(keys.values()) or [_legendre(domain.topological_dimension, 0)]
+        space = ufl.FunctionSpace(domain, basix.ufl.mixed_element(subs))
+        if isinstance(original, ufl.Argument):
+            self.function = ufl.Argument(space, original.number(), original.part())
+        else:
+            self.function = ufl.Coefficient(space, count=original.count())
+
+    @property
+    def order(self) -> int:
+        """The highest derivative of a Li-Wu field in use."""
+        return max((sum(alpha) for _, alpha in self.slots if alpha), default=0)
+
+    def field(self, leaf: Leaf) -> tuple[Field, int]:
+        """The field that a leaf of the original belongs to, and its component there."""
+        shape = self.original.ufl_shape
+        return self._fields[int(np.ravel_multi_index(leaf.component, shape)) if shape else 0]
+
+    def renamed(self, leaf: Leaf) -> Any:
+        """The expression in the stand-in for a leaf of the original."""
+        field, i = self.field(leaf)
+        key = (field, leaf.alpha if field.basis else None)
+        if key not in self.slots:
+            return ZERO
+        alpha = (0,) * len(leaf.alpha) if field.basis else leaf.alpha
+        component = (self._first_component[key] + i,)
+        return Differentiator().leaf(Leaf(self.function, component, alpha, leaf.side))
+
+
+class Lowered(NamedTuple):
+    """A form or an expression in terms of jets, and the jets in UFL's order."""
+
+    ufl_object: Any
+    arguments: list[Jet]
+    coefficients: list[Jet]
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 50_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+class _Lowering:
+    """Scalarizes pieces of a UFL object, then renames the leaves of all of them at once."""
+
+    def __init__(self, ufl_object: Any, domain: Any) -> None:
+        self.scalarize = Scalarizer(domain.geometric_dimension)
+        self._domain = domain
+        self._arguments = ufl.algorithms.extract_arguments(ufl_object)
+        self._coefficients = ufl.algorithms.extract_coefficients(ufl_object)
+        self._constants = list(extract_type(ufl_object, ufl.Constant))
+        self._renamed: dict[Any, Any] = {}
+        self.jets: dict[Any, Jet] = {}
+
+    def leaves(self, scalars: list[Any]) -> list[Leaf]:
+        """The leaves that `scalars` use."""
+        found, seen, stack = [], set(), list(scalars)
+        while stack:
+            if (node := stack.pop()) not in seen:
+                seen.add(node)
+                if node in self.scalarize.leaves:
+                    found.append(self.scalarize.leaves[node])
+                else:
+                    stack += node.ufl_operands
+        return found
+
+    def rename(self, scalars: list[Any]) -> list[Any]:
+        """`scalars` in terms of jets."""
+        used = defaultdict(list)
+        for leaf in self.leaves(scalars):
+            used[leaf.terminal].append(leaf)
+        self.jets = {f: Jet(f, used[f]) for f in (*self._arguments, *self._coefficients)}
+        renamed = list(map(self._rename, scalars))
+        # DOLFINx numbers functions and constants as in the user's form. This term, which FFCx
+        # finds to be zero, keeps those that dropped out in the count.
+        terminals = [*(jet.function for jet in self.jets.values()), *self._constants]
+        terminals.append(ufl.SpatialCoordinate(self._domain))
+        firsts = [t[(0,) * len(t.ufl_shape)] if t.ufl_shape else t for t in terminals]
+        renamed[0] += ufl.diff(ufl.sin(total(firsts)), ufl.variable(firsts[-1]))
+        return renamed
+
+    def _rename(self, node: Any) -> Any:
+        if node not in self._renamed:
+            if leaf := self.scalarize.leaves.get(node):
+                jet = self.jets.get(leaf.terminal)
+                new = jet.renamed(leaf) if jet and jet.function is not jet.original else node
+            elif node._ufl_is_terminal_:
+                new = node
+            else:
+                new = rebuilt(node, list(map(self._rename, node.ufl_operands)))
+            self._renamed[node] = new
+        return self._renamed[node]
+
+    def result(self, ufl_object: Any) -> Lowered:
+        """Bundle the renamed object with its jets."""
+        arguments = [self.jets[f] for f in self._arguments]
+        return Lowered(ufl_object, arguments, [self.jets[f] for f in self._coefficients])
+
+
+def _check_point(integral_type: str, leaves: list[Leaf], jets: dict[Any, Jet]) -> None:
+    """Refuse integrals that read a discontinuous value from one arbitrary cell."""
+    for leaf in leaves:
+        jet = jets.get(leaf.terminal)
+        if jet and jet.function is not jet.original and (basis := jet.field(leaf)[0].basis):
+            at_vertex = integral_type == "vertex" or basis.n == 2
+            orders = {dof.order for dof in basis.dofs if len(dof.entity) == 1}
+            if not (at_vertex and sum(leaf.alpha) in orders):
+                raise NotImplementedError(
+                    f"A {integral_type} integral needs one value from all cells around, but "
+                    f"derivatives of order {sum(leaf.alpha)} jump there for m={basis.m}. "
+                    "Use basix_hm.point_load for point loads."
+                )
+
+
+def lower_form(form: ufl.Form) -> Lowered:
+    """The form in terms of jets, with the quadrature degrees of the original."""
+    integrals = form.integrals()
+    lowering = _Lowering(form, integrals[0].ufl_domain())
+    with _deep_recursion():
+        scalars = [lowering.scalarize(i.integrand(), [()])[0] for i in integrals]
+        renamed = lowering.rename(scalars)
+
+    # UFL gives one degree to all terms of a measure, and would give a jet its highest one.
+    measures = [(i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in integrals]
+    degrees: dict[Any, int] = defaultdict(int)
+    for measure, scalar in zip(measures, scalars, strict=True):
+        degrees[measure] = max(degrees[measure], np.max(estimate_total_polynomial_degree(scalar)))
+        if measure[0] in ("vertex", "ridge"):
+            _check_point(measure[0], lowering.leaves([scalar]), lowering.jets)
+
+    lowered = []
+    for integral, measure, integrand in zip(integrals, measures, renamed, strict=True):
+        metadata = dict(integral.metadata())
+        if metadata.get("quadrature_degree", -1) < 0:
+            metadata["quadrature_degree"] = int(degrees[measure])
+        if not isinstance(integrand, ufl.classes.Zero):
+            lowered.append(integral.reconstruct(integrand=integrand, metadata=metadata))
+    return lowering.result(ufl.Form(lowered))
+
+
+def lower_expression(expression: Any) -> Lowered:
+    """The expression in terms of jets."""
+    domains = ufl.domain.extract_domains(expression)
+    lowering = _Lowering(expression, max(domains, key=lambda d: d.topological_dimension))
+    with _deep_recursion():
+        scalars = lowering.scalarize(expression, list(np.ndindex(expression.ufl_shape)))
+        renamed = np.empty(len(scalars), dtype=object)
+        for i, scalar in enumerate(lowering.rename(scalars)):
+            renamed[i] = scalar
+    nested = renamed.reshape(expression.ufl_shape).tolist()
+    return lowering.result(ufl.as_tensor(nested) if expression.ufl_shape else nested)
