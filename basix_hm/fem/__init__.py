@@ -1,0 +1,1 @@
+"""The element inside DOLFINx. Only `registration` and `stock` touch DOLFINx's internals."""

@@ -1,0 +1,96 @@
+"""Values of Li-Wu functions: at points, and in Lagrange and other stock spaces."""
+
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from basix_hm.elements import blocks_of_components
+from basix_hm.fem.cells import (
+    CellAverage,
+    Indices,
+    cell_dofs,
+    cell_vertices,
+    chunks,
+    li_wu_basis,
+)
+from basix_hm.fem.interpolation import matching_cells
+from basix_hm.reference.nodal import NodalBasis
+from basix_hm.reference.transformation import transformation_matrices
+
+
+def reference_points(vertices: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Pull one point back from each cell."""
+    jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+    offsets = x[:, : vertices.shape[2]] - vertices[:, 0]
+    return np.linalg.solve(jacobians, offsets[..., None])[..., 0]
+
+
+def basis_values(
+    basis: NodalBasis, mesh: Any, x: NDArray[np.float64], cells: Indices
+) -> NDArray[np.float64]:
+    """The physical basis of each cell at its point, with shape (points, DOFs)."""
+    values = np.empty((len(cells), basis.dim))
+    for part in chunks(len(cells), 2048):
+        vertices = cell_vertices(mesh, cells[part])
+        reference = basis.tabulate(0, reference_points(vertices, x[part]))[0]
+        values[part] = np.einsum("pi,pij->pj", reference, transformation_matrices(basis, vertices))
+    return values
+
+
+def evaluate(u: Any, x: Any, cells: Any, out: Any = None) -> NDArray[Any]:
+    """`Function.eval`: the values at points x in the given cells; zero for a negative cell."""
+    V = u.function_space
+    basis = li_wu_basis(V, "eval")
+    x = np.atleast_2d(np.asarray(x, dtype=np.float64)) if len(x) else np.zeros((0, 3))
+    cells = np.atleast_1d(np.asarray(cells, dtype=np.int32))
+    if x.shape != (len(cells), 3):
+        raise ValueError(f"eval needs one point of length 3 per cell, not an array {x.shape}.")
+    values = np.zeros((len(x), V.value_size), u.dtype)
+    found = cells >= 0
+    phi = basis_values(basis, V.mesh, x[found], cells[found])
+    blocks = np.einsum("pj,pjb->pb", phi, u.x.array[cell_dofs(V, cells[found])])
+    values[found] = blocks[:, blocks_of_components(V.ufl_element())]
+    if out is not None:
+        out[...] = values.reshape(out.shape)
+        values = out
+    return values.reshape(-1) if len(x) == 1 else values
+
+
+def interpolate_out(target: Any, u: Any, cells0: Any = None, cells1: Any = None) -> None:
+    """Interpolate the Li-Wu function u into a stock space. Collective.
+
+    u jumps between cells, so a node that several cells share gets the mean of their values.
+    """
+    W, mesh = target.function_space, u.function_space.mesh
+    if W.value_shape != u.ufl_shape:
+        raise ValueError(f"The data has shape {u.ufl_shape}, but the space has {W.value_shape}.")
+    cells0, cells1 = matching_cells(mesh, W.mesh, cells0, cells1)
+    expression = fem.Expression(u, W.element.interpolation_points, mesh.comm, dtype=u.dtype)
+    element = W.ufl_element()
+    if element.is_symmetric or element.is_quadrature or not W.element.interpolation_ident:
+        target.interpolate(expression, cells0, cells1)
+        return
+    average = CellAverage(target, cells1)
+    for part in chunks(len(cells0)):
+        values = expression.eval(mesh, cells0[part])
+        average.add(part, values.reshape(*values.shape[:2], -1))
+    dofs, means = average.means()
+    target.x.array[dofs] = means
+
+
+def discontinuous_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """Discontinuous Lagrange polynomials."""
+    return fem.functionspace(mesh, basix.ufl.element("DG", mesh.basix_cell(), degree, shape=shape))
+
+
+def as_discontinuous(u: Any) -> Any:
+    """The same piecewise polynomial in a discontinuous Lagrange space. Collective."""
+    V = u.function_space
+    W = discontinuous_space(V.mesh, li_wu_basis(V, "This").degree, V.value_shape)
+    copy = fem.Function(W, name=u.name, dtype=u.dtype)
+    interpolate_out(copy, u)
+    return copy

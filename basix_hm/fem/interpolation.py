@@ -1,0 +1,180 @@
+"""The canonical interpolant: set each DOF of a Li-Wu function to that of given data."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from basix_hm.elements import CELLS, blocks_of_components
+from basix_hm.fem.cells import (
+    CellAverage,
+    Indices,
+    cell_dofs,
+    cell_indices,
+    cell_vertices,
+    chunks,
+    li_wu_basis,
+)
+from basix_hm.fem.collective import anywhere, on_all_ranks
+from basix_hm.fem.data import as_ufl, is_callable
+from basix_hm.fem.meshes import survey
+from basix_hm.fem.moments import ExpressionMoments, lattice_moments, projected_moments
+from basix_hm.reference.nodal import NodalBasis
+
+
+def stored_components(V: Any) -> list[int]:
+    """For each block of V, a flat value component that it stores."""
+    blocks = blocks_of_components(V.ufl_element())
+    return [blocks.index(block) for block in range(V.ufl_element().block_size)]
+
+
+def sample(g: Callable[..., Any], vertices: NDArray[np.float64], X: NDArray[np.float64], size: int) -> NDArray[Any]:
+    """A callable at the images of the reference points X: (cells, points, `size`)."""
+    barycentric = np.column_stack([1 - X.sum(axis=1), X])
+    # Exact zeros keep a point of the boundary from slipping across a branch cut.
+    barycentric[abs(barycentric) < 1e-13] = 0
+    x = np.zeros((3, len(vertices) * len(X)))
+    x[: X.shape[1]] = (barycentric @ vertices).reshape(-1, X.shape[1]).T
+    values = np.asarray(g(x))
+    if values.size == size == 1:
+        values = np.full(x.shape[1], values.item())
+    if values.size != size * x.shape[1] or values.shape[-1] != x.shape[1]:
+        raise ValueError(
+            f"For points of shape {x.shape} the callable must return {size} row(s) of "
+            f"{x.shape[1]} values, not an array of shape {values.shape}."
+        )
+    return values.reshape(size, len(vertices), len(X)).transpose(1, 2, 0)
+
+
+def source_mesh(expression: Any, mesh: Any) -> Any:
+    """The mesh that a UFL expression lives on; `mesh` if it does not say."""
+    domains = ufl.domain.extract_domains(expression)
+    if all(domain == mesh.ufl_domain() for domain in domains):
+        return mesh
+    for f in ufl.algorithms.extract_coefficients(expression):
+        if f.function_space.mesh is not mesh:
+            return f.function_space.mesh
+    return Mesh(domains[0].ufl_cargo(), domains[0])
+
+
+def _set_to_means(
+    u: Any, cells: Indices, moments: Callable[[slice], NDArray[Any]], wanted: Any
+) -> bool:
+    """Average `moments` over the cells into u, unless a wanted result is not finite."""
+    average = CellAverage(u, cells)
+    comm = u.function_space.mesh.comm
+    with on_all_ranks(comm):
+        for part in chunks(len(cells), 2048):
+            values = moments(part)
+            if np.iscomplexobj(values) and not np.iscomplexobj(u.x.array):
+                raise TypeError("Complex data cannot be interpolated into a real function.")
+            with np.errstate(invalid="ignore"):
+                average.add(part, values)
+    dofs, values = average.means()
+    if wanted is not None:
+        dofs, values = dofs[wanted[dofs]], values[wanted[dofs]]
+    if anywhere(comm, not np.isfinite(values).all()):
+        return False
+    u.x.array[dofs] = values
+    return True
+
+
+def _not_finite(m: int) -> ValueError:
+    return ValueError(
+        f"The data cannot be interpolated: it, or one of its derivatives up to order {m - 1}, "
+        "is not finite where a DOF needs it."
+    )
+
+
+def interpolate(
+    u: Any, g: Any, cells0: Any = None, cells1: Any = None, wanted: Any = None
+) -> None:
+    """Interpolate g into the Li-Wu function u. Collective.
+
+    Args:
+        u: A scalar or blocked function, which may be part of a mixed one.
+        g: A callable, or anything that `as_ufl` takes.
+        cells0: The cells of g's mesh. Default: all.
+        cells1: The matching cells of u's mesh. Default: `cells0`.
+        wanted: A mask of the entries of u to set. Default: all on those cells.
+    """
+    V = u.function_space
+    basis, mesh = li_wu_basis(V, "interpolate"), V.mesh
+    survey(mesh)
+    expression = None if is_callable(g) else as_ufl(g, mesh)
+    origin = mesh if expression is None else source_mesh(expression, mesh)
+    cells0, cells1 = matching_cells(origin, mesh, cells0, cells1)
+    stored = stored_components(V)
+
+    if expression is None:
+        fit = lattice_moments(basis)
+
+        def sampled(part: slice) -> NDArray[Any]:
+            vertices = cell_vertices(mesh, cells1[part])
+            return fit(vertices, sample(g, vertices, fit.points, V.value_size)[..., stored])
+
+        done = _set_to_means(u, cells1, sampled, wanted)
+    elif isinstance(g, fem.Function) and g.ufl_element() == V.ufl_element():
+        W = g.function_space
+        done = _set_to_means(u, cells1, lambda p: g.x.array[cell_dofs(W, cells0[p])], wanted)
+    else:
+        if expression.ufl_shape != V.value_shape:
+            raise ValueError(
+                f"The data has shape {expression.ufl_shape}, but the space has {V.value_shape}."
+            )
+        components = list(np.ndindex(V.value_shape))
+        parts = [expression[components[c]] if V.value_shape else expression for c in stored]
+        exact = ExpressionMoments(basis, parts, origin, u.dtype)
+        with np.errstate(invalid="ignore"):
+            done = _set_to_means(u, cells1, lambda p: exact(cells0[p]), wanted)
+            if not done and exact.near:
+                done = _set_to_means(u, cells1, lambda p: exact(cells0[p], limits=True), wanted)
+    if not done:
+        raise _not_finite(basis.m)
+
+
+def matching_cells(mesh0: Any, mesh1: Any, cells0: Any, cells1: Any) -> tuple[Indices, Indices]:
+    """Fill in the default cells of two meshes, and check that they are the same simplices."""
+    with on_all_ranks(mesh1.comm):
+        given = [cells for cells in (cells0, cells1) if cells is not None]
+        given = given or [cell_indices(mesh0, ghosts=True)]
+        cells0, cells1 = (np.ascontiguousarray(given[i], dtype=np.int32) for i in (0, -1))
+        other = mesh0.ufl_domain() != mesh1.ufl_domain()
+        advice = " Between different meshes use Function.interpolate_nonmatching." * other
+        for mesh, cells in ((mesh0, cells0), (mesh1, cells1)):
+            count = len(cell_indices(mesh, ghosts=True))
+            if cells.shape != (len(cells0),) or ((cells < 0) | (cells >= count)).any():
+                raise ValueError(f"The cells must be equally many indices of local cells.{advice}")
+        if other or len(given) == 2:
+            x0, x1 = cell_vertices(mesh0, cells0), cell_vertices(mesh1, cells1)
+            if not np.array_equal(x0, x1):
+                raise ValueError(f"The cells of the data are not those of the function.{advice}")
+    return cells0, cells1
+
+
+@cache
+def sampling_element(basis: NodalBasis, shape: tuple[int, ...] = ()) -> Any:
+    """The element whose points `interpolate_samples` needs values at."""
+    X = projected_moments(basis).points
+    return basix.ufl.quadrature_element(CELLS[basis.n], shape, points=X, weights=np.ones(len(X)))
+
+
+def interpolate_samples(u: Any, samples: Any, cells: Indices) -> None:
+    """Interpolate into u from a function of `sampling_element` on its mesh. Collective."""
+    V = u.function_space
+    basis = li_wu_basis(V, "interpolate")
+    survey(V.mesh)
+
+    def moments(part: slice) -> NDArray[Any]:
+        values = samples.x.array[cell_dofs(samples.function_space, cells[part])]
+        vertices = cell_vertices(V.mesh, cells[part])
+        return projected_moments(basis)(vertices, values[..., stored_components(V)])
+
+    if not _set_to_means(u, cells, moments, None):
+        raise _not_finite(basis.m)

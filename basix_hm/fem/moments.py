@@ -1,0 +1,155 @@
+"""The physical DOFs of a given function on each cell.
+
+A DOF contracts the mean of a derivative tensor over a sub-simplex with the normals. The two
+sources here differ in how they get the tensor: by differentiating UFL, or by fitting point values.
+"""
+
+from functools import cache, cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from basix_hm.elements import CELLS, lattice
+from basix_hm.fem.cells import Indices, cell_vertices
+from basix_hm.fem.jit import FORCE
+from basix_hm.operators import partial
+from basix_hm.reference import polynomials as poly
+from basix_hm.reference.dofs import sub_simplices
+from basix_hm.reference.geometry import dot, inverse_jacobian, normals
+from basix_hm.reference.multiindex import of_order, symmetric_power
+from basix_hm.reference.nodal import NodalBasis
+from basix_hm.reference.transformation import by_coordinate
+
+
+def contract(
+    basis: NodalBasis, vertices: NDArray[np.float64], means: list[NDArray[Any]], physical: bool
+) -> NDArray[Any]:
+    """DOFs (cells, DOFs, blocks) from each group's means (cells, derivatives, blocks).
+
+    The derivatives are along the physical axes or along those of the reference cell.
+    """
+    x = by_coordinate(vertices)
+    K = None if physical else inverse_jacobian(x)
+    dofs = []
+    for (F, order, _), mean in zip(basis.groups, means, strict=True):
+        directions = normals([x[v] for v in F], np)
+        if K is not None:
+            directions = [[dot(row, nu) for row in K] for nu in directions]
+        for row in symmetric_power(directions, order):
+            dofs.append(sum(np.reshape(c, (-1, 1)) * mean[:, b] for b, c in enumerate(row)))
+    return np.stack(dofs, axis=1)
+
+
+def entity_quadrature(n: int, d: int, degree: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Points (entities, points, n) on the d-dimensional sub-simplices, and weights for means."""
+    X, w = basix.make_quadrature(CELLS[d], degree) if d else (np.zeros((1, 0)), np.ones(1))
+    barycentric = np.column_stack([1 - X.sum(axis=1), X])
+    corners = np.eye(n + 1)[:, 1:]
+    return np.array([barycentric @ corners[list(F)] for F in sub_simplices(n, d)]), w / w.sum()
+
+
+def expression_at(components: list[Any], mesh: Any, points: NDArray[np.float64], dtype: Any) -> Any:
+    """Compile scalar UFL `components`, and one more after them. Collective."""
+    # FFCx finds the cell from the expression, so keep it from being a constant.
+    vector = ufl.as_vector([*components, ufl.SpatialCoordinate(mesh)[0]])
+    return fem.Expression(vector, points, mesh.comm, {FORCE: True}, dtype=dtype)
+
+
+class ExpressionMoments:
+    """DOFs of scalar UFL expressions, one per block, from their exact derivatives.
+
+    Creating it and reading `near` are collective.
+    """
+
+    # Where a formula is 0/0 or 0*inf on a sub-simplex, it is sampled this far towards the
+    # cell's centroid, to see whether it has a limit.
+    OFFSETS = (1e-9, 1e-12)
+
+    def __init__(self, basis: NodalBasis, g: list[Any], mesh: Any, dtype: Any) -> None:
+        self._basis, self._mesh, self._dtype, self._blocks = basis, mesh, dtype, len(g)
+        n = basis.n
+        self._orders: dict[int, list[int]] = {}
+        for F, order, _ in basis.groups:
+            if F == sub_simplices(n, len(F) - 1)[0]:
+                self._orders.setdefault(len(F) - 1, []).append(order)
+        self._rules = {d: entity_quadrature(n, d, basis.degree + 8) for d in self._orders}
+        self._derivatives = {
+            d: [partial(part, beta) for k in orders for beta in of_order(n, k) for part in g]
+            for d, orders in self._orders.items()
+        }
+        self._on = self._compiled(0.0)
+
+    def _compiled(self, offset: float) -> dict[int, Any]:
+        n = self._basis.n
+        points = {d: (X + offset * (1 / (n + 1) - X)).reshape(-1, n) for d, (X, _) in self._rules.items()}
+        return {
+            d: expression_at(self._derivatives[d], self._mesh, X, self._dtype) for d, X in points.items()
+        }
+
+    @cached_property
+    def near(self) -> list[dict[int, Any]]:
+        """The expressions at the two offsets."""
+        return list(map(self._compiled, self.OFFSETS))
+
+    def __call__(self, cells: Indices, limits: bool = False) -> NDArray[Any]:
+        """The DOFs on `cells`. With `limits`, a value that is not finite becomes its limit."""
+        n, means = self._basis.n, []
+        for d, orders in self._orders.items():
+            values = self._on[d].eval(self._mesh, cells)[..., :-1]
+            if limits:
+                far, close = (e[d].eval(self._mesh, cells)[..., :-1] for e in self.near)
+                size = np.where(np.isfinite(values), abs(values), 0).max(axis=(1, 2), keepdims=True)
+                close[~(abs(far - close) <= 1e-3 * size)] = np.nan
+                values = np.where(np.isfinite(values), values, close)
+            X, w = self._rules[d]
+            mean = (w @ values.reshape(len(cells), len(X), len(w), -1)).reshape(
+                len(cells), len(X), -1, self._blocks
+            )
+            ends = np.cumsum([len(of_order(n, k)) for k in orders])[:-1]
+            means += [part for e in range(len(X)) for part in np.split(mean[:, e], ends, axis=1)]
+        return contract(self._basis, cell_vertices(self._mesh, cells), means, physical=True)
+
+
+class FittedMoments:
+    """DOFs of the polynomial that fits values at `points` of the reference cell."""
+
+    def __init__(
+        self, basis: NodalBasis, degree: int, points: NDArray[np.float64], weights: Any = None
+    ) -> None:
+        self._basis, self.points = basis, points
+        values = poly.tabulate_orthonormal(degree, points)
+        fit = np.linalg.inv(values) if weights is None else values.T * weights
+        fit *= poly.normalisation(basis.n, degree)[:, None]
+        modes = poly.orthogonal_coefficients(basis.n, degree)
+        self._means = [
+            poly.rounded(poly.derivative_means(F, basis.n, order, degree) * modes) @ fit
+            for F, order, _ in basis.groups
+        ]
+
+    def __call__(self, vertices: NDArray[np.float64], values: NDArray[Any]) -> NDArray[Any]:
+        """The DOFs from `values` of shape (cells, points, blocks)."""
+        # Differences lose no digits to a large constant part.
+        first = values[:, :1]
+        means = [
+            weights @ (values - first) + (first if group.order == 0 else 0)
+            for group, weights in zip(self._basis.groups, self._means, strict=True)
+        ]
+        return contract(self._basis, vertices, means, physical=False)
+
+
+@cache
+def lattice_moments(basis: NodalBasis) -> FittedMoments:
+    """For smooth functions: interpolation of higher degree, exact in the vertices."""
+    degree = basis.degree + 3
+    return FittedMoments(basis, degree, lattice(basis.n, degree))
+
+
+@cache
+def projected_moments(basis: NodalBasis) -> FittedMoments:
+    """For functions that may jump: the L2 projection, from points inside the cell."""
+    X, w = basix.make_quadrature(CELLS[basis.n], 2 * basis.degree, basix.QuadratureType.gauss_jacobi)
+    return FittedMoments(basis, basis.degree, X, w)

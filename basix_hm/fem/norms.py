@@ -1,0 +1,52 @@
+"""Errors in broken Sobolev seminorms."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from basix_hm.fem.cells import cell_dofs, cell_indices, cell_vertices, chunks
+from basix_hm.fem.collective import on_all_ranks
+from basix_hm.fem.data import as_ufl, is_callable
+from basix_hm.fem.evaluation import discontinuous_space
+from basix_hm.fem.interpolation import sample, source_mesh
+from basix_hm.operators import inner_grad
+from basix_hm.reference.element import checked_integer
+
+
+def _fitted(g: Any, uh: Any, degree: int) -> Any:
+    """A callable as a piecewise polynomial, which can be differentiated."""
+    V = uh.function_space
+    W = discontinuous_space(V.mesh, degree, V.value_shape)
+    fit, X = fem.Function(W, dtype=uh.dtype), W.element.interpolation_points
+    with on_all_ranks(V.mesh.comm):
+        for part in chunks(len(cell_indices(V.mesh))):
+            values = sample(g, cell_vertices(V.mesh, part), X, V.value_size)
+            fit.x.array[cell_dofs(W, part)] = values
+    return fit
+
+
+def errornorm(uh: Any, exact: Any, k: int, degree: int | None = None) -> float:
+    """The broken H^k seminorm of uh - exact over all ranks; k=0 gives the L2 norm. Collective.
+
+    Args:
+        uh: The discrete function.
+        exact: A number, a UFL or SymPy expression, a `Function` on the same mesh or a callable.
+        k: The order of the derivatives, all of whose n^k components count.
+        degree: The degree of the quadrature. Default: twice that of the element, plus 4.
+    """
+    if not isinstance(uh, fem.Function):
+        raise TypeError(f"errornorm needs a Function, not {type(uh).__name__}.")
+    mesh, own_degree = uh.function_space.mesh, uh.ufl_element().embedded_superdegree
+    degree = 2 * own_degree + 4 if degree is None else checked_integer("degree", degree, 0)
+    exact = _fitted(exact, uh, own_degree + 3) if is_callable(exact) else as_ufl(exact, mesh)
+    if source_mesh(exact, mesh) is not mesh:
+        raise ValueError("exact lives on another mesh. Move it with interpolate_nonmatching.")
+    error = uh if isinstance(exact, ufl.classes.Zero) else uh - exact
+    form = fem.form(inner_grad(error, error, k) * ufl.dx(mesh, degree=degree), dtype=uh.dtype)
+    square = mesh.comm.allreduce(fem.assemble_scalar(form)).real
+    if not np.isfinite(square):
+        raise ValueError("The error is not finite: uh or exact is NaN or infinite in some cell.")
+    # Some quadrature rules have negative weights.
+    return float(np.sqrt(abs(square)))

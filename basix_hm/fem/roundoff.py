@@ -1,0 +1,43 @@
+"""Warn when an assembled matrix has lost the digits that a solve with it needs."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from basix_hm.fem.jit import Module
+
+_refining = ContextVar("refining", default=False)
+
+
+@contextmanager
+def only_preconditioning() -> Iterator[None]:
+    """Assemble without the warning, for callers that correct the round-off."""
+    token = _refining.set(True)
+    try:
+        yield
+    finally:
+        _refining.reset(token)
+
+
+def check_matrix(a: Any) -> None:
+    """Warn once per mesh if round-off in the matrix of `a` rivals the discretisation error."""
+    module = getattr(a, "module", None)
+    if _refining.get() or not isinstance(module, Module) or module.mesh is None:
+        return
+    mesh = module.mesh
+    # Relative to the solution, round-off grows like eps h^-order and the method's error
+    # falls like h^2 (h^order in 1D); docs/solvers.md has the measured crossings.
+    resolution = mesh._basix_hm_survey.resolution
+    spoiled = np.finfo(float).eps * resolution ** (module.order + 2) > 100
+    if spoiled and mesh.comm.rank == 0 and not hasattr(mesh, "_basix_hm_warned"):
+        mesh._basix_hm_warned = True
+        warnings.warn(
+            "On a mesh this fine, round-off in the assembled Li-Wu matrix will spoil a solution "
+            "that is computed from the matrix alone. basix_hm.LinearProblem corrects it.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
