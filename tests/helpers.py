@@ -20,7 +20,9 @@ def make_mesh(points, cells, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet):
     domain = ufl.Mesh(basix.ufl.element("P", CELLS[n], 1, shape=(points.shape[1],)))
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    return mesh.create_mesh(comm, cells, domain, points, mesh.create_cell_partitioner(ghost_mode, 2))
+    return mesh.create_mesh(
+        comm, cells, domain, points, mesh.create_cell_partitioner(ghost_mode, 2)
+    )
 
 
 def box(n, size, comm=COMM):

@@ -63,7 +63,12 @@ class _Support:
     """
 
     def __init__(
-        self, V: Any, basis: NodalBasis, facets: Any, select: Callable[[Dof], bool], exterior: bool = False
+        self,
+        V: Any,
+        basis: NodalBasis,
+        facets: Any,
+        select: Callable[[Dof], bool],
+        exterior: bool = False,
     ) -> None:
         survey(V.mesh)
         self.V, n = V, basis.n
@@ -71,7 +76,10 @@ class _Support:
         W = V.collapse()[0] if len(V.component()) else V
         self.g = fem.Function(W)
         on_facet = np.array(
-            [[set(d.entity) <= set(_facet(n, f)) and select(d) for d in basis.dofs] for f in range(n + 1)]
+            [
+                [set(d.entity) <= set(_facet(n, f)) and select(d) for d in basis.dofs]
+                for f in range(n + 1)
+            ]
         )
         self.dofs = cell_dofs(W, self.cells)[on_facet[self.local]]
         marks = la.vector(W.dofmap.index_map, W.dofmap.index_map_bs)

@@ -46,7 +46,9 @@ def is_sympy(g: Any) -> bool:
 def from_sympy(expression: Any, mesh: Any) -> Any:
     """A scalar SymPy expression in x, y, z (or x0, x1, x2) as UFL."""
     x, n = ufl.SpatialCoordinate(mesh), mesh.geometry.dim
-    coordinates = {name: x[i] for i in range(n) for name in ("xyz"[i], f"x{i}", f"x_{i}", f"x[{i}]")}
+    coordinates = {
+        name: x[i] for i in range(n) for name in ("xyz"[i], f"x{i}", f"x_{i}", f"x[{i}]")
+    }
     done: dict[Any, Any] = {}
 
     def convert(node: Any) -> Any:

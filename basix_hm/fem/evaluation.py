@@ -5,7 +5,7 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, geometry
 from numpy.typing import NDArray
 
 from basix_hm.elements import blocks_of_components
@@ -13,11 +13,13 @@ from basix_hm.fem.cells import (
     CellAverage,
     Indices,
     cell_dofs,
+    cell_indices,
     cell_vertices,
     chunks,
     li_wu_basis,
 )
 from basix_hm.fem.interpolation import matching_cells
+from basix_hm.fem.meshes import survey
 from basix_hm.reference.nodal import NodalBasis
 from basix_hm.reference.transformation import transformation_matrices
 
@@ -27,6 +29,20 @@ def reference_points(vertices: NDArray[np.float64], x: NDArray[np.float64]) -> N
     jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     offsets = x[:, : vertices.shape[2]] - vertices[:, 0]
     return np.linalg.solve(jacobians, offsets[..., None])[..., 0]
+
+
+def owned_cells_at(mesh: Any, x: NDArray[np.float64]) -> tuple[NDArray[np.intp], Indices]:
+    """The pairs of a point and an owned cell that holds it, up to rounding."""
+    measures, cells = survey(mesh), cell_indices(mesh)
+    slack = 1e-13 * max(abs(measures.lower).max(), abs(measures.upper).max())
+    if len(cells) == 0:
+        return np.zeros(0, np.intp), cells
+    tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=slack)
+    candidates = geometry.compute_collisions_points(tree, x)
+    points, cells = np.repeat(np.arange(len(x)), np.diff(candidates.offsets)), candidates.array
+    X = reference_points(cell_vertices(mesh, cells), x[points])
+    inside = np.minimum(X.min(axis=1), 1 - X.sum(axis=1)) >= -slack / measures.h[cells]
+    return points[inside], cells[inside]
 
 
 def basis_values(
@@ -82,9 +98,13 @@ def interpolate_out(target: Any, u: Any, cells0: Any = None, cells1: Any = None)
     target.x.array[dofs] = means
 
 
-def discontinuous_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """Discontinuous Lagrange polynomials."""
-    return fem.functionspace(mesh, basix.ufl.element("DG", mesh.basix_cell(), degree, shape=shape))
+def discontinuous_space(
+    mesh: Any, degree: int, shape: tuple[int, ...], equispaced: bool = False
+) -> Any:
+    """Discontinuous Lagrange polynomials. VTK wants their nodes `equispaced`."""
+    variant = basix.LagrangeVariant.equispaced if equispaced else basix.LagrangeVariant.gll_warped
+    element = basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape)
+    return fem.functionspace(mesh, element)
 
 
 def as_discontinuous(u: Any) -> Any:

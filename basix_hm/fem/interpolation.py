@@ -34,7 +34,9 @@ def stored_components(V: Any) -> list[int]:
     return [blocks.index(block) for block in range(V.ufl_element().block_size)]
 
 
-def sample(g: Callable[..., Any], vertices: NDArray[np.float64], X: NDArray[np.float64], size: int) -> NDArray[Any]:
+def sample(
+    g: Callable[..., Any], vertices: NDArray[np.float64], X: NDArray[np.float64], size: int
+) -> NDArray[Any]:
     """A callable at the images of the reference points X: (cells, points, `size`)."""
     barycentric = np.column_stack([1 - X.sum(axis=1), X])
     # Exact zeros keep a point of the boundary from slipping across a branch cut.
@@ -92,9 +94,7 @@ def _not_finite(m: int) -> ValueError:
     )
 
 
-def interpolate(
-    u: Any, g: Any, cells0: Any = None, cells1: Any = None, wanted: Any = None
-) -> None:
+def interpolate(u: Any, g: Any, cells0: Any = None, cells1: Any = None, wanted: Any = None) -> None:
     """Interpolate g into the Li-Wu function u. Collective.
 
     Args:

@@ -5,18 +5,18 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import geometry
 from dolfinx.la.petsc import create_vector
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from basix_hm.fem.cells import Indices, cell_dofs, cell_indices, cell_vertices, li_wu_basis
+from basix_hm.fem.cells import cell_dofs, li_wu_basis
 from basix_hm.fem.collective import on_all_ranks
-from basix_hm.fem.evaluation import basis_values, reference_points
-from basix_hm.fem.meshes import survey
+from basix_hm.fem.evaluation import basis_values, owned_cells_at
 
 
-def _checked(points: ArrayLike, values: ArrayLike, n: int, blocks: int) -> tuple[NDArray[Any], NDArray[Any]]:
+def _checked(
+    points: ArrayLike, values: ArrayLike, n: int, blocks: int
+) -> tuple[NDArray[Any], NDArray[Any]]:
     x, loads = np.asarray(points, dtype=np.float64), np.asarray(values)
     if x.size == 0:
         return np.zeros((0, 3)), np.zeros((0, blocks))
@@ -31,7 +31,9 @@ def _checked(points: ArrayLike, values: ArrayLike, n: int, blocks: int) -> tuple
     return np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), np.broadcast_to(loads, (len(x), blocks))
 
 
-def _agreed(comm: MPI.Comm, data: tuple[NDArray[Any], NDArray[Any]]) -> tuple[NDArray[Any], NDArray[Any]]:
+def _agreed(
+    comm: MPI.Comm, data: tuple[NDArray[Any], NDArray[Any]]
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """The points and values that all ranks, or some while the rest are silent, have given."""
     root = comm.allreduce(comm.rank if len(data[0]) else comm.size - 1, MPI.MIN)
     agreed = comm.bcast(data, root)
@@ -39,20 +41,6 @@ def _agreed(comm: MPI.Comm, data: tuple[NDArray[Any], NDArray[Any]]) -> tuple[ND
         if len(data[0]) and not all(map(np.array_equal, data, agreed)):
             raise ValueError("Give all ranks the same points and values, or only one rank any.")
     return agreed
-
-
-def _owned_cells_at(mesh: Any, x: NDArray[np.float64]) -> tuple[NDArray[np.intp], Indices]:
-    """The pairs of a point and an owned cell that holds it, up to rounding."""
-    measures, cells = survey(mesh), cell_indices(mesh)
-    slack = 1e-13 * max(abs(measures.lower).max(), abs(measures.upper).max())
-    if len(cells) == 0:
-        return np.zeros(0, np.intp), cells
-    tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=slack)
-    candidates = geometry.compute_collisions_points(tree, x)
-    points, cells = np.repeat(np.arange(len(x)), np.diff(candidates.offsets)), candidates.array
-    X = reference_points(cell_vertices(mesh, cells), x[points])
-    inside = np.minimum(X.min(axis=1), 1 - X.sum(axis=1)) >= -slack / measures.h[cells]
-    return points[inside], cells[inside]
 
 
 def point_load(V: Any, points: ArrayLike, values: ArrayLike) -> PETSc.Vec:
@@ -72,7 +60,7 @@ def point_load(V: Any, points: ArrayLike, values: ArrayLike) -> PETSc.Vec:
     with on_all_ranks(mesh.comm):
         given = _checked(points, values, basis.n, V.ufl_element().block_size)
     x, loads = _agreed(mesh.comm, given)
-    which, cells = _owned_cells_at(mesh, x)
+    which, cells = owned_cells_at(mesh, x)
     shares = mesh.comm.allreduce(np.bincount(which, minlength=len(x)))
     if not shares.all():
         raise ValueError(f"The point {x[shares.argmin(), : basis.n].tolist()} is outside the mesh.")

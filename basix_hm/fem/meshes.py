@@ -82,7 +82,10 @@ def survey(mesh: Any) -> Survey:
                 )
             h[part] = abs(determinant(edge_vectors(coordinates))) ** (1 / n)
 
-    extremes = np.array([x[:, i].min(initial=np.inf) for i in range(n)] + [(-x[:, i]).min(initial=np.inf) for i in range(n)])
+    extremes = np.array(
+        [x[:, i].min(initial=np.inf) for i in range(n)]
+        + [(-x[:, i]).min(initial=np.inf) for i in range(n)]
+    )
     comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
     lower, upper = extremes[:n], -extremes[n:]
     owned = h[: len(cell_indices(mesh))] / (upper - lower).max()

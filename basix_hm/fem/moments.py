@@ -44,7 +44,10 @@ def contract(
     return np.stack(dofs, axis=1)
 
 
-def entity_quadrature(n: int, d: int, degree: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+@cache
+def entity_quadrature(
+    n: int, d: int, degree: int
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Points (entities, points, n) on the d-dimensional sub-simplices, and weights for means."""
     X, w = basix.make_quadrature(CELLS[d], degree) if d else (np.zeros((1, 0)), np.ones(1))
     barycentric = np.column_stack([1 - X.sum(axis=1), X])
@@ -85,9 +88,12 @@ class ExpressionMoments:
 
     def _compiled(self, offset: float) -> dict[int, Any]:
         n = self._basis.n
-        points = {d: (X + offset * (1 / (n + 1) - X)).reshape(-1, n) for d, (X, _) in self._rules.items()}
+        points = {
+            d: (X + offset * (1 / (n + 1) - X)).reshape(-1, n) for d, (X, _) in self._rules.items()
+        }
         return {
-            d: expression_at(self._derivatives[d], self._mesh, X, self._dtype) for d, X in points.items()
+            d: expression_at(self._derivatives[d], self._mesh, X, self._dtype)
+            for d, X in points.items()
         }
 
     @cached_property
@@ -151,5 +157,7 @@ def lattice_moments(basis: NodalBasis) -> FittedMoments:
 @cache
 def projected_moments(basis: NodalBasis) -> FittedMoments:
     """For functions that may jump: the L2 projection, from points inside the cell."""
-    X, w = basix.make_quadrature(CELLS[basis.n], 2 * basis.degree, basix.QuadratureType.gauss_jacobi)
+    X, w = basix.make_quadrature(
+        CELLS[basis.n], 2 * basis.degree, basix.QuadratureType.gauss_jacobi
+    )
     return FittedMoments(basis, basis.degree, X, w)

@@ -90,7 +90,9 @@ def _mixed(call: str) -> NotImplementedError:
     return NotImplementedError(f"For a mixed function, call {call} on each part: u.sub(i).{call}.")
 
 
-def evaluate(stock: Stock, f: Any, x: Any, cells: Any, u: Any = None, *args: Any, **kwargs: Any) -> Any:
+def evaluate(
+    stock: Stock, f: Any, x: Any, cells: Any, u: Any = None, *args: Any, **kwargs: Any
+) -> Any:
     """`Function.eval`."""
     if not _ours(f):
         return stock(f, x, cells, u, *args, **kwargs)

@@ -120,7 +120,9 @@ def _library(
     return _load(compiled(folder / f"{name}.so", generate))
 
 
-def compile_form(form: ufl.Form, options: dict[str, Any] | None, jit_options: dict[str, Any]) -> tuple[Any, int]:
+def compile_form(
+    form: ufl.Form, options: dict[str, Any] | None, jit_options: dict[str, Any]
+) -> tuple[Any, int]:
     """The `ufcx_form` for `form`, and how often it differentiates its Li-Wu arguments in all."""
     library = _library(form.signature(), lambda o: _form_source(form, o), options, jit_options)
     return library.hm_form()[0], library.hm_order()

@@ -22,7 +22,11 @@ _FLAGS = ["-std=c17", "-O2", "-fPIC", "-fno-math-errno", "-ffp-contract=off", "-
 def _generator_digest() -> str:
     """Changes whenever the code that generates C does, so that no stale kernel is loaded."""
     package = Path(__file__).parents[1]
-    files = [package / "elements.py", *package.glob("reference/*.py"), *package.glob("kernels/*.py")]
+    files = [
+        package / "elements.py",
+        *package.glob("reference/*.py"),
+        *package.glob("kernels/*.py"),
+    ]
     return hashlib.sha256(b"".join(f.read_bytes() for f in sorted(files))).hexdigest()
 
 
@@ -78,5 +82,7 @@ def _compile(path: Path, source: str, arguments: Sequence[str]) -> None:
         result = subprocess.run(command, capture_output=True, text=True, check=False)
         c_file.replace(path.with_suffix(".c"))
         if result.returncode:
-            raise RuntimeError(f"Compiling {path.with_suffix('.c')} failed:\n{result.stderr[-2000:]}")
+            raise RuntimeError(
+                f"Compiling {path.with_suffix('.c')} failed:\n{result.stderr[-2000:]}"
+            )
         output.replace(path)

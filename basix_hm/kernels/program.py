@@ -94,7 +94,9 @@ def jet_program(jet: Jet) -> Program:
     wanted: dict[Field, dict[int, list[MultiIndex]]] = defaultdict(lambda: defaultdict(list))
     for (field, alpha), dofs in jet.slots.items():
         if alpha is None:
-            stages.append(Stage([(inputs + i, j, 1) for i, j in zip(dofs, field.dofs, strict=True)]))
+            stages.append(
+                Stage([(inputs + i, j, 1) for i, j in zip(dofs, field.dofs, strict=True)])
+            )
         else:
             wanted[field][sum(alpha)].append(alpha)
 
@@ -119,7 +121,9 @@ def jet_program(jet: Jet) -> Program:
                 for j, weight in enumerate(weights)
                 if weight
             ]
-            stages.append(Stage(steps + [(modes + r, sums + r, c) for r, (_, c) in enumerate(rows)]))
+            stages.append(
+                Stage(steps + [(modes + r, sums + r, c) for r, (_, c) in enumerate(rows)])
+            )
             steps = [
                 (inputs + i, modes + b * count + p, betas.index(alpha) * len(betas) + b)
                 for b in range(len(betas))

@@ -80,7 +80,9 @@ class Scalarizer:
             alpha: MultiIndex = alpha,
             side: str | None = side,
         ) -> Any:
-            return self._scalar(operand, component if operand.ufl_shape else (), indices, alpha, side)
+            return self._scalar(
+                operand, component if operand.ufl_shape else (), indices, alpha, side
+            )
 
         match node:
             case classes.ConstantValue():

@@ -50,7 +50,9 @@ class _Writer:
         code += _loop(count_in, _loop(width, f"z[({first_in} + i) * {width} + k] = {source};", "k"))
         for steps, routine in program.stages[::-1] if transpose else program.stages:
             steps = [(j, i, c) for i, j, c in reversed(steps)] if transpose else steps
-            kind, factor = ("int", f"{routine.name}_[s][step[i].c]") if routine else ("double", "step[i].c")
+            kind, factor = (
+                ("int", f"{routine.name}_[s][step[i].c]") if routine else ("double", "step[i].c")
+            )
             self.routines |= {routine} if routine else set()
             table = ",".join(
                 f"{{{i * width},{j * width},{c if routine else float(c)!r}}}" for i, j, c in steps
@@ -58,8 +60,12 @@ class _Writer:
             code += f"{{ static const struct {{ int i, j; {kind} c; }} step[] = {{{table}}};\n"
             if len(steps) * width <= _UNROLL:
                 code += f"#pragma GCC unroll {len(steps)}\n"
-            code += _loop(len(steps), f"add_{width}(z + step[i].i, {factor}, z + step[i].j);") + "}\n"
-        code += _loop(count_out, _loop(width, f"{target} += z[({first_out} + i) * {width} + k];", "k"))
+            code += (
+                _loop(len(steps), f"add_{width}(z + step[i].i, {factor}, z + step[i].j);") + "}\n"
+            )
+        code += _loop(
+            count_out, _loop(width, f"{target} += z[({first_out} + i) * {width} + k];", "k")
+        )
         self.body += _loop(self.sides, code, "s")
 
     def function(self, name: str) -> str:
@@ -73,7 +79,11 @@ class _Writer:
 
 
 def _kernel(
-    writer: _Writer, arguments: list[Program], coefficients: list[Program], rows: int, diagonal: bool
+    writer: _Writer,
+    arguments: list[Program],
+    coefficients: list[Program],
+    rows: int,
+    diagonal: bool,
 ) -> set[int]:
     """Write the body; return the widths that it uses. An expression has `rows` > 1."""
     sides, widths = writer.sides, {1}
@@ -151,7 +161,9 @@ def form_wrapper(
     `integral_types` has an entry for each integral and subdomain that the form can have.
     """
     sides = {2 if kind == "interior_facet" else 1 for kind in integral_types}
-    text, routines = _kernels(_SCALARS[dtype], arguments, coefficients, vertices, sides, 1, diagonal)
+    text, routines = _kernels(
+        _SCALARS[dtype], arguments, coefficients, vertices, sides, 1, diagonal
+    )
     count = len(integral_types)
     text += f"static kernel* inner[{count}];\n"
     text += f"static void (*wrap[{count}])(kernel*, {_PARAMETERS});\n"

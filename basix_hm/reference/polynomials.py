@@ -67,9 +67,7 @@ def orthogonal(p: MultiIndex, x: Sequence[Any]) -> Any:
 
 def normalisation(n: int, degree: int) -> NDArray[np.float64]:
     """The factors that make Dubiner's polynomials orthonormal: Basix's Legendre basis."""
-    return np.sqrt(
-        [prod(2 * sum(p[: i + 1]) + i + 1 for i in range(n)) for p in _modes(n, degree)]
-    )
+    return np.sqrt([prod(2 * sum(p[: i + 1]) + i + 1 for i in range(n)) for p in _modes(n, degree)])
 
 
 @cache

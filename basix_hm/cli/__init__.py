@@ -1,0 +1,53 @@
+"""The `basix-hm` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import basix_hm
+from basix_hm.cli import convergence, element, solve
+
+
+def _world() -> Any:
+    """The communicator of all ranks, or None without MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi else None
+
+
+def is_root() -> bool:
+    """Whether this process is the one that prints."""
+    return _world() is None or _world().rank == 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_root():
+            super()._print_message(message, file)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand. Each has `add_parser`, and a `run` that returns the text to print."""
+    parser = _Parser(prog="basix-hm", description=basix_hm.__doc__)
+    parser.add_argument("--version", action="version", version=basix_hm.__version__)
+    commands = parser.add_subparsers(required=True)
+    for command in (convergence, solve, element):
+        command.add_parser(commands).set_defaults(run=command.run)
+    arguments = parser.parse_args(argv)
+    try:
+        text = arguments.run(arguments)
+    except (ImportError, OSError, RuntimeError, TypeError, ValueError) as error:
+        # The library raises these on all ranks at once.
+        if is_root():
+            print(f"basix-hm: error: {' '.join(str(error).split())}", file=sys.stderr, flush=True)
+        return 1
+    try:
+        if is_root():
+            print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

@@ -1,0 +1,103 @@
+"""`basix-hm convergence`: errors and orders for the paper's examples."""
+
+import argparse
+import json
+import sys
+import time
+from contextlib import nullcontext
+from math import log
+from pathlib import Path
+from typing import Any
+
+import basix_hm
+from basix_hm.cli.arguments import picture, positive
+from basix_hm.elements import CELLS
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    """Declare the subcommand."""
+    about = "errors and orders of convergence for an example of Li and Wu"
+    parser = commands.add_parser("convergence", help=about, description=about)
+    add = parser.add_argument
+    add("--example", type=int, choices=(1, 2), default=1, help="1: smooth (default); 2: L-shape")
+    add("-m", type=positive, default=3, help="solve (-Laplace)^m u = f (default 3)")
+    add("--dim", type=int, choices=(1, 2, 3), default=2, help="the dimension (default 2)")
+    add("--sizes", type=positive, nargs="+", metavar="N", help="values of 1/h")
+    add("--solver", choices=("auto", "direct", "multigrid"), default="auto")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add("--plot", type=picture, metavar="FILE", help="save a plot of the errors")
+    return parser
+
+
+def _orders(coarse: dict[str, Any] | None, fine: dict[str, Any]) -> list[float | None]:
+    if coarse is None:
+        return [None] * len(fine["errors"])
+    return [
+        log(a / b) / log(fine["size"] / coarse["size"]) if a and b else None
+        for a, b in zip(coarse["errors"], fine["errors"], strict=True)
+    ]
+
+
+def _norm_names(rows: list[dict[str, Any]]) -> list[str]:
+    return [f"H{k}" if k else "L2" for k in range(len(rows[0]["errors"]))]
+
+
+def _table(title: str, rows: list[dict[str, Any]]) -> str:
+    lines = [title, "  1/h   unknowns" + "".join(f"{name:>12} order" for name in _norm_names(rows))]
+    for row in rows:
+        orders = ["-" if order is None else f"{order:.2f}" for order in row["orders"]]
+        cells = (f"{e:12.4e}{o:>6}" for e, o in zip(row["errors"], orders, strict=True))
+        lines.append(f"{row['size']:5}{row['unknowns']:11}" + "".join(cells))
+    return "\n".join(lines)
+
+
+def _plot(title: str, rows: list[dict[str, Any]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(6, 4.4), layout="constrained").subplots()
+    sizes = [row["size"] for row in rows]
+    for k, name in enumerate(_norm_names(rows)):
+        order = rows[-1]["orders"][k]
+        label = name if order is None else f"{name}, order {order:.2f}"
+        axes.loglog(sizes, [row["errors"][k] for row in rows], "o-", label=label)
+    axes.set(title=title, xlabel="1/h", ylabel="error in the broken seminorm")
+    axes.set_xticks(sizes, list(map(str, sizes)))
+    axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    axes.figure.savefig(path, dpi=130)
+
+
+def run(arguments: argparse.Namespace) -> str:
+    """Solve on each mesh and report."""
+    example, m, n = arguments.example, arguments.m, arguments.dim
+    if example == 2 and n != 2:
+        raise ValueError("Example 2 is posed on the L-shape, so it needs --dim 2.")
+    basix_hm.element(CELLS[n], m)
+    basix_hm.register()
+    from mpi4py import MPI
+
+    from basix_hm.cli.examples import errors
+    from basix_hm.fem.collective import on_all_ranks
+    from basix_hm.fem.files import staged
+
+    comm = MPI.COMM_WORLD
+    title = f"Example {example}, m={m}, dimension {n}, {comm.size} rank{'s' * (comm.size > 1)}"
+    sizes = sorted(set(arguments.sizes or ([2, 4, 8] if n == 3 else [4, 8, 16, 32])))
+    rows: list[dict[str, Any]] = []
+    # Entered first, so that a folder that cannot be written fails before the solves.
+    with staged(comm, arguments.plot.parent) if arguments.plot else nullcontext() as stage:
+        for size in sizes:
+            start = time.perf_counter()
+            row = errors(example, m, n, size, arguments.solver)
+            rows.append(row | {"orders": _orders(rows[-1] if rows else None, row)})
+            if comm.rank == 0:
+                done = "1/h={size}: {unknowns} unknowns, {solver}, {iterations} iterations"
+                seconds = time.perf_counter() - start
+                print(f"{done.format(**row)}, {seconds:.1f} s", file=sys.stderr, flush=True)
+        with on_all_ranks(comm):
+            if stage and comm.rank == 0:
+                _plot(title, rows, stage / arguments.plot.name)
+    if arguments.json:
+        return json.dumps({"example": example, "m": m, "dim": n, "ranks": comm.size, "rows": rows})
+    return _table(title, rows)

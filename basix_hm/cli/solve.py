@@ -1,0 +1,9 @@
+"""`basix-hm solve`."""
+
+
+def add_parser(commands):
+    return commands.add_parser("solve")
+
+
+def run(arguments):
+    raise NotImplementedError

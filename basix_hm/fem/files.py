@@ -1,0 +1,43 @@
+"""Replace files only once their successors are complete."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from basix_hm.fem.collective import on_all_ranks
+
+
+@contextmanager
+def staged(comm: MPI.Comm, folder: Path) -> Iterator[Path]:
+    """A scratch directory whose contents move to `folder` if the block succeeds. Collective."""
+    stage = None
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+            stage = Path(tempfile.mkdtemp(prefix=".basix_hm-", dir=folder))
+    stage = Path(comm.bcast(stage))
+    try:
+        yield stage
+        comm.barrier()
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                _move_contents(stage, folder)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def _move_contents(stage: Path, folder: Path) -> None:
+    entries = sorted(stage.iterdir())
+    for entry in entries:
+        target = folder / entry.name
+        if target.exists() and target.is_dir() != entry.is_dir():
+            raise FileExistsError(f"{target} is in the way: it is not the kind of file to write.")
+    for entry in entries:
+        if (folder / entry.name).is_dir():
+            (folder / entry.name).rename(stage / f".old-{entry.name}")
+        entry.replace(folder / entry.name)

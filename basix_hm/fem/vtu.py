@@ -1,0 +1,69 @@
+"""One binary VTU file with a piece from each rank, which DOLFINx cannot write."""
+
+from base64 import b64encode
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+from basix_hm.fem.cells import cell_dofs, cell_indices
+from basix_hm.fem.collective import on_all_ranks
+
+_HEAD = (
+    b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
+    b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+)
+_TAIL = b"</UnstructuredGrid>\n</VTKFile>\n"
+
+
+def _array(name: str, values: NDArray[Any]) -> str:
+    kind = {"f": "Float64", "i": "Int64", "u": "UInt8"}[values.dtype.kind]
+    raw = values.astype(np.dtype(kind.lower()).newbyteorder("<")).tobytes()
+    encoded = b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+    tag = f'<DataArray type="{kind}" Name={quoteattr(name)}{components} format="binary">'
+    return f"{tag}{encoded}</DataArray>\n"
+
+
+def _piece(fields: list[Any]) -> bytes:
+    W = fields[0].function_space
+    cells = cell_indices(W.mesh)
+    if len(cells) == 0:
+        return b""
+    topology, types, x = dolfinx.plot.vtk_mesh(W, cells)
+    nodes = topology.reshape(len(cells), -1)[:, 1:]
+    count = cell_dofs(W, cells)[..., 0].size
+    data = ""
+    for f in fields:
+        values = f.x.array.reshape(-1, W.dofmap.bs)[nodes.ravel()]
+        # ParaView knows vectors of length 3 only.
+        values = np.pad(values, ((0, 0), (0, 1))) if W.value_shape == (2,) else values
+        values = values if W.value_shape else values[:, 0]
+        if np.iscomplexobj(values):
+            data += _array(f"{f.name}_real", values.real) + _array(f"{f.name}_imag", values.imag)
+        else:
+            data += _array(f.name, values)
+    return (
+        f'<Piece NumberOfPoints="{count}" NumberOfCells="{len(cells)}">\n'
+        f"<Points>{_array('Points', x[nodes.ravel()])}</Points>\n<Cells>"
+        + _array("connectivity", np.arange(count))
+        + _array("offsets", np.arange(1, len(cells) + 1) * nodes.shape[1])
+        + _array("types", types.astype(np.uint8))
+        + f"</Cells>\n<PointData>{data}</PointData>\n</Piece>\n"
+    ).encode()
+
+
+def write_vtu(path: Path, fields: list[Any]) -> None:
+    """Write functions of one discontinuous Lagrange space. Collective."""
+    comm = fields[0].function_space.mesh.comm
+    with on_all_ranks(comm):
+        text = _HEAD * (comm.rank == 0) + _piece(fields) + _TAIL * (comm.rank == comm.size - 1)
+        if comm.rank == 0:
+            path.touch()
+    offset = comm.exscan(len(text)) or 0
+    with on_all_ranks(comm), path.open("r+b") as file:
+        file.seek(offset)
+        file.write(text)

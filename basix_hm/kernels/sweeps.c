@@ -1,0 +1,108 @@
+/* Gauss-Seidel sweeps over overlapping patches of a symmetric CSR matrix.
+ * The including code defines `idx`, the integer type of PETSc. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define WIDE
+#endif
+
+/* For each patch, store the inverse of the Cholesky factor of its block, packed by rows.
+ * A row that depends on those before it gets zeros, so semidefinite blocks do no harm.
+ * Returns 1 if memory runs out. */
+WIDE int factor(idx size, const idx* row, const idx* column, const double* value, idx patches,
+           const idx* start, const idx* member, idx widest, double* inverse)
+{
+  idx* place = calloc(size + 1, sizeof(idx));
+  double* a = malloc(2 * (widest + 1) * sizeof(double));
+  if (!place || !a)
+    return free(place), free(a), 1;
+  double* l = a + widest + 1;
+  for (idx p = 0; p < patches; ++p)
+  {
+    const idx* in = member + start[p];
+    const idx n = start[p + 1] - start[p];
+    double* restrict w = inverse;
+    for (idx i = 0; i < n; w += ++i)
+    {
+      place[in[i]] = i + 1;
+      for (idx j = 0; j <= i + 1; ++j)
+        a[j] = 0;
+      for (idx k = row[in[i]]; k < row[in[i] + 1]; ++k)
+        a[place[column[k]]] = value[k];
+      double pivot = a[i + 1];
+      const double* u = inverse;
+      for (idx j = 0; j < i; u += ++j)
+      {
+        double sum = 0;
+#pragma omp simd reduction(+ : sum)
+        for (idx k = 0; k <= j; ++k)
+          sum += u[k] * a[k + 1];
+        l[j] = sum;
+        pivot -= sum * sum;
+      }
+      const double scale = pivot > 1e-10 * a[i + 1] && pivot > 0 ? 1 / sqrt(pivot) : 0;
+      for (idx k = 0; k < i; ++k)
+        w[k] = 0;
+      w[i] = scale;
+      u = inverse;
+      for (idx j = 0; j < i; u += ++j)
+        for (idx k = 0; k <= j; ++k)
+          w[k] -= scale * l[j] * u[k];
+    }
+    for (idx i = 0; i < n; ++i)
+      place[in[i]] = 0;
+    inverse = w;
+  }
+  return free(place), free(a), 0;
+}
+
+static inline double residual(const idx* row, const idx* column, const double* value, idx i,
+                              const double* b, const double* x)
+{
+  double even = b[i], odd = 0;
+  idx k = row[i];
+  for (const idx end = row[i + 1] - 1; k < end; k += 2)
+    even -= value[k] * x[column[k]], odd -= value[k + 1] * x[column[k + 1]];
+  return even + odd - (k < row[i + 1] ? value[k] * x[column[k]] : 0);
+}
+
+/* Solve on each patch in turn, forwards or backwards. `work` holds 2 * widest numbers. */
+WIDE void sweep(const idx* row, const idx* column, const double* value, idx patches, const idx* start,
+           const idx* member, const double* inverse, int64_t stored, int backwards,
+           const double* b, double* x, double* work)
+{
+  inverse += backwards ? stored : 0;
+  for (idx q = 0; q < patches; ++q)
+  {
+    const idx p = backwards ? patches - 1 - q : q;
+    const idx* in = member + start[p];
+    const idx n = start[p + 1] - start[p];
+    if (n == 1)
+    {
+      const double u = backwards ? *--inverse : *inverse++;
+      x[*in] += u * u * residual(row, column, value, *in, b, x);
+      continue;
+    }
+    double *restrict r = work, *restrict d = work + n;
+    for (idx i = 0; i < n; ++i)
+      r[i] = residual(row, column, value, in[i], b, x), d[i] = 0;
+    inverse -= backwards ? n * (n + 1) / 2 : 0;
+    const double* u = inverse;
+    for (idx i = 0; i < n; u += ++i)
+    {
+      double sum = 0;
+#pragma omp simd reduction(+ : sum)
+      for (idx k = 0; k <= i; ++k)
+        sum += u[k] * r[k];
+      for (idx k = 0; k <= i; ++k)
+        d[k] += sum * u[k];
+    }
+    inverse = backwards ? inverse : u;
+    for (idx i = 0; i < n; ++i)
+      x[in[i]] += d[i];
+  }
+}

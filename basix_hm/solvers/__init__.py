@@ -1,0 +1,1 @@
+"""Solvers that are right beyond the round-off of the assembled matrix."""

@@ -1,0 +1,23 @@
+"""PETSc options that last for one block of code."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+
+@contextmanager
+def pushed(prefix: str, options: Mapping[str, Any]) -> Iterator[PETSc.Options]:
+    """Put `options` into PETSc's database, which then gets back what it had."""
+    database = PETSc.Options(prefix)
+    saved = {key: database.getString(key) for key in options if database.hasName(key)}
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield database
+    finally:
+        for key in options:
+            del database[key]
+        for key, value in saved.items():
+            database[key] = value
