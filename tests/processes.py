@@ -1,0 +1,45 @@
+"""Run Python in other processes, alone or under mpiexec."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_python(*arguments, ranks=1, cwd=None, env=None, timeout=600, check=True):
+    """Run `python arguments` and return the finished process. A hang fails by `timeout`."""
+    command = [sys.executable, *map(str, arguments)]
+    if ranks > 1:
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        launcher = shutil.which("mpiexec", path=path)
+        assert launcher, "The tests need mpiexec."
+        command = [launcher, "-n", str(ranks), *command]
+    # Passing os.environ leaves out what this process's own MPI has added behind its back.
+    environment = {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OPENBLAS_NUM_THREADS": "1",
+        **os.environ,
+        "MPLBACKEND": "agg",
+        **(env or {}),
+    }
+    result = subprocess.run(
+        command,
+        cwd=cwd,
+        env=environment,
+        timeout=timeout,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert not check or result.returncode == 0, result.stdout[-6000:] + result.stderr[-6000:]
+    return result
+
+
+def run_cli(*arguments, **kwargs):
+    """Run `basix-hm arguments`."""
+    return run_python("-m", "basix_hm.cli", *arguments, **kwargs)
