@@ -1,0 +1,52 @@
+# Each target first sets up what it needs, in $(VENV). See docs/install.md.
+
+RANKS ?= 2
+# A .venv that somebody else made is left alone.
+VENV ?= $(if $(wildcard .venv),$(if $(wildcard .venv/made-by-make),.venv,.venv-make),.venv)
+
+SETUP = @bash .ci/setup "$(VENV)"
+# The environment comes first on the path, so that mpiexec is the one that DOLFINx was built for.
+RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
+
+export RANKS
+export OPENBLAS_NUM_THREADS ?= 1
+# Open MPI would refuse root, as in a container, and more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+
+.PHONY: demo test lint demos benchmarks gallery docker
+.NOTPARALLEL:
+
+demo:
+	$(SETUP)
+	@$(RUN) mpiexec -n $(RANKS) basix-hm convergence --example 1 -m 3
+
+test:
+	$(SETUP) test gmsh
+	@$(RUN) python -m pytest -n 2
+
+lint:
+	$(SETUP) lint
+	@$(RUN) python -m ruff check .
+	@$(RUN) python -m ruff format --check .
+	@$(RUN) python -m mypy basix_hm
+
+demos:
+	$(SETUP) gmsh
+	@$(RUN) DEMOS=demos sh docker/run-demos
+
+benchmarks:
+	$(SETUP) benchmarks gmsh
+	@$(RUN) python benchmarks/run.py
+
+gallery:
+	$(SETUP)
+	@$(RUN) python -c 'from basix_hm.cli.diagram import gallery; gallery().savefig("docs/images/gallery.png")'
+
+# The container runs as the caller, who then owns the results; for root, as user 1000.
+docker: OWNER ?= $(patsubst 0:%,1000:1000,$(shell id -u):$(shell id -g))
+docker:
+	[ -d results ] || { mkdir results && chown $(OWNER) results; }
+	OWNER=$(OWNER) docker compose -f docker/compose.yaml run --rm demos
