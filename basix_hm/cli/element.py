@@ -1,9 +1,70 @@
-"""`basix-hm element`."""
+"""`basix-hm element`: the DOFs, shape space and basis. Needs no DOLFINx."""
+
+import argparse
+import tempfile
+from math import comb
+from pathlib import Path
+from typing import Any
+
+from basix_hm import cli
+from basix_hm.cli.arguments import picture, positive
+from basix_hm.reference import ReferenceElement
+from basix_hm.reference.dofs import layers
+
+# Beyond these, building and printing the exact basis takes minutes.
+_MAX_ORDER, _MAX_DIM, _MAX_COEFFICIENTS = 60, 18, 70_000
 
 
-def add_parser(commands):
-    return commands.add_parser("element")
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    """Declare the subcommand."""
+    about = "the DOFs, shape space and exact basis on the reference simplex"
+    parser = commands.add_parser("element", help=about, description=about)
+    add = parser.add_argument
+    add("-m", type=positive, default=3, help="the order (default 3)")
+    add("--dim", type=positive, default=2, metavar="N", help="the dimension (default 2)")
+    add("--vertex", type=int, default=1, help="the vertex, 0 to N, that enriches P_m (default 1)")
+    add("--latex", action="store_true", help="print LaTeX (for amsmath) instead of text")
+    add("--plot", type=picture, metavar="FILE", help="save the DOF diagram, for N up to 3")
+    return parser
 
 
-def run(arguments):
-    raise NotImplementedError
+def _coefficients(m: int, n: int) -> int:
+    """The number of basis functions times the number of monomials in each."""
+    enriching = sum(comb(m - layer * n + n - 1, n - 1) for layer in layers(m, n)[1:])
+    return (comb(m + n, n) + enriching) * comb(m + layers(m, n)[-1] + n, n)
+
+
+def _check_size(m: int, n: int) -> None:
+    if n > _MAX_DIM:
+        raise ValueError(f"That basis is too large to print: --dim can be at most {_MAX_DIM}.")
+    top = max(k for k in range(1, _MAX_ORDER + 1) if _coefficients(k, n) <= _MAX_COEFFICIENTS)
+    if m > top:
+        raise ValueError(
+            f"That basis is too large to print: in dimension {n}, -m can be at most {top}. "
+            "basix_hm.ReferenceElement has no such limit."
+        )
+
+
+def _save_diagram(element: ReferenceElement, path: Path) -> None:
+    from basix_hm.cli.diagram import diagram
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # An older picture stays until the new one is complete.
+    with tempfile.TemporaryDirectory(prefix=".basix_hm-", dir=path.parent) as folder:
+        diagram(element).savefig(Path(folder, path.name))
+        Path(folder, path.name).replace(path)
+
+
+def run(arguments: argparse.Namespace) -> str:
+    """Describe the element."""
+    from basix_hm.cli.description import as_latex, as_text
+
+    if arguments.plot and arguments.dim > 3:
+        raise ValueError(f"--plot draws dimensions 1 to 3, not {arguments.dim}.")
+    _check_size(arguments.m, arguments.dim)
+    element = ReferenceElement(arguments.m, arguments.dim, arguments.vertex)
+    if not cli.is_root():
+        return ""
+    if arguments.plot:
+        _save_diagram(element, arguments.plot)
+    return as_latex(element) if arguments.latex else as_text(element)
