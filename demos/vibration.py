@@ -1,0 +1,54 @@
+"""Free vibration of a clamped square plate, with SLEPc.
+
+    Laplace^2 u = lambda u  in the unit square,  u = du/dn = 0  on its edge.
+
+The frequencies are the square roots of the eigenvalues. The first eigenvalue is 1294.93398, and
+the discrete ones approach theirs from below with an error O(h^2).
+"""
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from slepc4py import SLEPc
+
+import basix_hm
+
+comm = MPI.COMM_WORLD
+count = 4
+
+if comm.rank == 0:
+    print(" 1/h" + "".join(f"{f'lambda_{i + 1}':>12}" for i in range(count)))
+for size in (16, 32, 64):
+    square = mesh.create_unit_square(comm, size, size)
+    V = fem.functionspace(square, basix_hm.element("triangle", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [basix_hm.clamped(V)]
+    K = assemble_matrix(fem.form(basix_hm.inner_grad(u, v, 2) * ufl.dx), bcs=bcs)
+    # With the default diagonal, each constrained row would add a false eigenvalue 1.
+    M = assemble_matrix(fem.form(u * v * ufl.dx), bcs=bcs, diag=0.0)
+    K.assemble()
+    M.assemble()
+
+    solver = SLEPc.EPS().create(comm)
+    solver.setOperators(K, M)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.setDimensions(count)
+    solver.setTarget(0.0)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    solver.getST().setType("sinvert")
+    pc = solver.getST().getKSP().getPC()
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    solver.solve()
+
+    eigenvalues = [solver.getEigenvalue(i).real for i in range(count)]
+    if comm.rank == 0:
+        print(f"{size:4}" + "".join(f"{value:12.3f}" for value in eigenvalues))
+
+mode = fem.Function(V, name="mode")
+solver.getEigenvector(count - 1, mode.x.petsc_vec)
+mode.x.scatter_forward()
+basix_hm.write("results/vibration.vtu", mode)
+basix_hm.plot(mode, "results/vibration.png", title=f"Clamped plate, vibration mode {count}")
