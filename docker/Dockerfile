@@ -22,8 +22,7 @@ FROM ${DOLFINX_IMAGE} AS official
 # No extras: this image has its own DOLFINx, MPI and Gmsh.
 COPY . /opt/basix_hm
 RUN python3 -m pip install --no-cache-dir /opt/basix_hm && sh /opt/basix_hm/docker/add-user
-# Open MPI would refuse more ranks than cores.
-ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1
 USER fenics
 WORKDIR /home/fenics
 CMD ["run-demos"]

@@ -12,7 +12,7 @@ from basix_hm.reference import ReferenceElement
 from basix_hm.reference.dofs import layers
 
 # Beyond these, building and printing the exact basis takes minutes.
-_MAX_ORDER, _MAX_DIM, _MAX_COEFFICIENTS = 60, 18, 70_000
+_MAX_ORDER, _MAX_DIM, _MAX_COEFFICIENTS = 60, 40, 120_000
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
