@@ -1,6 +1,8 @@
 # Each target first sets up what it needs, in $(VENV). See docs/install.md.
 
 RANKS ?= 2
+# MPICH would quietly choose a number itself.
+$(if $(shell [ "$(RANKS)" -ge 1 ] 2>/dev/null && echo ok),,$(error RANKS must be a positive integer))
 # A .venv that somebody else made is left alone.
 VENV ?= $(if $(wildcard .venv),$(if $(wildcard .venv/made-by-make),.venv,.venv-make),.venv)
 
