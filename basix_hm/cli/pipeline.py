@@ -135,6 +135,9 @@ def solve_file(comm: MPI.Comm, arguments: Namespace) -> dict[str, Any]:
     with staged(comm, paths[0].parent) as stage:
         problem = _problem(V, arguments, load, exact, facets)
         uh = problem.solve()
+        effort = {"solver": problem.method, "iterations": problem.iterations}
+        # Freeing it is collective, and Matplotlib can keep this frame alive on rank 0 alone.
+        del problem
         errors = None if exact is None else [basix_hm.errornorm(uh, exact, k) for k in range(m + 1)]
         measures = _measures(uh)
         basix_hm.write(stage / paths[0].name, uh, arguments.derivatives)
@@ -146,8 +149,7 @@ def solve_file(comm: MPI.Comm, arguments: Namespace) -> dict[str, Any]:
         "ranks": comm.size,
         "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
         "unknowns": V.dofmap.index_map.size_global,
-        "solver": problem.method,
-        "iterations": problem.iterations,
+        **effort,
         **measures,
         "errors": errors,
         "files": sorted(files, key=lambda name: name != str(paths[0])),
