@@ -10,9 +10,9 @@ from basix_hm.reference.multiindex import MultiIndex, axes, multinomial, of_orde
 
 def partial(u: Any, alpha: MultiIndex) -> Any:
     """The partial derivative alpha of u."""
-    if not any(alpha) or not ufl.domain.extract_domains(u):
-        return 0 * u if any(alpha) else u
-    return u.dx(*axes(alpha))
+    if not any(alpha):
+        return u
+    return 0 * u if ufl.checks.is_cellwise_constant(u) else u.dx(*axes(alpha))
 
 
 def inner_grad(u: Any, v: Any, k: int) -> Any:

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, geometry, mesh
 
 import basix_hm
 
@@ -31,13 +31,13 @@ def box(n, size, comm=COMM):
     return create[n](comm, *[size] * n)
 
 
-def irregular_arrays(n, size, seed=0):
+def irregular_arrays(n, size, seed=0, jitter=0.18):
     """The unit box with moved vertices, and vertices and cells in random order."""
     rng = np.random.default_rng(seed)
     uniform = box(n, size, MPI.COMM_SELF)
     points = uniform.geometry.x[:, :n].copy()
     inside = (points > 1e-9) & (points < 1 - 1e-9)
-    points += inside * rng.uniform(-0.18, 0.18, points.shape) / size
+    points += inside * rng.uniform(-jitter, jitter, points.shape) / size
     numbers = rng.permutation(len(points))
     cells = rng.permuted(rng.permutation(numbers[uniform.geometry.dofmaps[0]]), axis=1)
     return points[np.argsort(numbers)], cells
@@ -86,3 +86,56 @@ def side(msh, axis, value):
     """The boundary facets in a coordinate plane."""
     n = msh.topology.dim
     return mesh.locate_entities_boundary(msh, n - 1, lambda x: np.isclose(x[axis], value))
+
+
+def cell_geometry(msh):
+    """The vertices of the local cells: (cells, n + 1, n)."""
+    return msh.geometry.x[msh.geometry.dofmaps[0]][..., : msh.topology.dim]
+
+
+def random_function(V, seed=0):
+    u = fem.Function(V)
+    rng = np.random.default_rng([seed, V.mesh.comm.rank])
+    u.x.array[:] = rng.uniform(-1, 1, len(u.x.array))
+    if np.iscomplexobj(u.x.array):
+        u.x.array[:] += 1j * rng.uniform(-1, 1, len(u.x.array))
+    u.x.scatter_forward()
+    return u
+
+
+def stock_twin(u):
+    """A scalar Li-Wu function in stock DG, made with NumPy alone: no kernel of ours runs."""
+    V = u.function_space
+    basis = V.ufl_element().nodal_basis
+    element = basix_hm.ReferenceElement(basis.m, basis.n, basis.vertex)
+    twin = fem.Function(fem.functionspace(V.mesh, ("DG", element.degree)))
+    W = twin.function_space
+    table = element.tabulate(0, W.element.interpolation_points, cell_geometry(V.mesh))[:, 0]
+    twin.x.array[W.dofmap.list] = np.einsum("cpj,cj->cp", table, u.x.array[V.dofmap.list])
+    return twin
+
+
+def solve(V, m, f, bcs=None, **kwargs):
+    bcs = [basix_hm.clamped(V)] if bcs is None else bcs
+    L = None if f is None else load(V, f)
+    return basix_hm.LinearProblem(laplacian(V, m), L, bcs, **kwargs).solve()
+
+
+def value_at(u, point):
+    """The mean of u over the cells at a point, by stock collision tests and `eval`."""
+    msh = u.function_space.mesh
+    x = np.pad(np.array([point], float), ((0, 0), (0, 3 - len(point))))
+    tree = geometry.bb_tree(msh, msh.topology.dim, padding=1e-10)
+    cells = geometry.compute_colliding_cells(
+        msh, geometry.compute_collisions_points(tree, x), x
+    ).array
+    cells = cells[cells < msh.topology.index_map(msh.topology.dim).size_local]
+    values = u.eval(np.repeat(x, len(cells), axis=0), cells)
+    return msh.comm.allreduce(values.sum()) / msh.comm.allreduce(len(cells))
+
+
+def bent(n, size):
+    """An irregular mesh whose cells do not get worse as `size` grows: a bent, shuffled grid."""
+    points, cells = irregular_arrays(n, size, jitter=0.05)
+    bend = np.prod(np.sin(np.pi * points), axis=1, keepdims=True)
+    return make_mesh(points + 0.08 * bend * [1, -0.7, 0.5][:n], cells)

@@ -54,7 +54,8 @@ def _table(title: str, rows: list[dict[str, Any]]) -> str:
 def _plot(title: str, rows: list[dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    axes = Figure(figsize=(6, 4.4), layout="constrained").subplots()
+    figure = Figure(figsize=(7.2, 4.4), layout="constrained")
+    axes = figure.subplots()
     sizes = [row["size"] for row in rows]
     for k, name in enumerate(_norm_names(rows)):
         order = rows[-1]["orders"][k]
@@ -64,8 +65,8 @@ def _plot(title: str, rows: list[dict[str, Any]], path: Path) -> None:
     axes.set_xticks(sizes, list(map(str, sizes)))
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
-    axes.legend()
-    axes.figure.savefig(path, dpi=130)
+    figure.legend(loc="outside right center")
+    figure.savefig(path, dpi=130)
 
 
 def run(arguments: argparse.Namespace) -> str:

@@ -79,7 +79,8 @@ def ffcx_jit(
 
     jit = dolfinx.jit.get_options(jit_options)
     if isinstance(ufl_object, tuple):
-        ufcx = _root_first(comm, lambda: compile_expression(*ufl_object, options, jit))
+        expression, points = ufl_object
+        ufcx = _root_first(comm, lambda: compile_expression(expression, points, options, jit))
         return ufcx, Module(ffi()), (None, None)
 
     for integral in ufl_object.integrals():

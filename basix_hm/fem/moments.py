@@ -128,11 +128,12 @@ class FittedMoments:
     ) -> None:
         self._basis, self.points = basis, points
         values = poly.tabulate_orthonormal(degree, points)
-        fit = np.linalg.inv(values) if weights is None else values.T * weights
-        fit *= poly.normalisation(basis.n, degree)[:, None]
+        self._fit = np.linalg.inv(values) if weights is None else values.T * weights
+        self._rounding = 2 * np.finfo(float).eps * abs(self._fit).sum(axis=1, keepdims=True)
+        norms = poly.normalisation(basis.n, degree)
         modes = poly.orthogonal_coefficients(basis.n, degree)
         self._means = [
-            poly.rounded(poly.derivative_means(F, basis.n, order, degree) * modes) @ fit
+            poly.rounded(poly.derivative_means(F, basis.n, order, degree) * modes) * norms
             for F, order, _ in basis.groups
         ]
 
@@ -140,8 +141,11 @@ class FittedMoments:
         """The DOFs from `values` of shape (cells, points, blocks)."""
         # Differences lose no digits to a large constant part.
         first = values[:, :1]
+        modes = self._fit @ (values - first)
+        # Derivatives would magnify the modes that are only the rounding of the values.
+        modes[abs(modes) < self._rounding * abs(values).max(axis=1, keepdims=True)] = 0
         means = [
-            weights @ (values - first) + (first if group.order == 0 else 0)
+            weights @ modes + (first if group.order == 0 else 0)
             for group, weights in zip(self._basis.groups, self._means, strict=True)
         ]
         return contract(self._basis, vertices, means, physical=False)
@@ -150,7 +154,7 @@ class FittedMoments:
 @cache
 def lattice_moments(basis: NodalBasis) -> FittedMoments:
     """For smooth functions: interpolation of higher degree, exact in the vertices."""
-    degree = basis.degree + 3
+    degree = max(basis.m + 3, basis.degree + 1)
     return FittedMoments(basis, degree, lattice(basis.n, degree))
 
 

@@ -1,5 +1,6 @@
 """Pictures of Li-Wu functions. Ranks fill in pixels, so the mesh is never gathered."""
 
+from itertools import combinations
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ def _sampled(uh: Any, x: NDArray[np.float64]) -> NDArray[np.float64]:
 def _views(lower: Any, upper: Any) -> tuple[list[tuple[int, ...]], NDArray[np.float64]]:
     """The axes that each picture shows, and the centres of all pixels."""
     n = len(lower)
-    views = {1: [(0,)], 2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}[n]
+    views = list(combinations(range(n), min(n, 2)))
     t = (np.arange(_PIXELS[n]) + 0.5) / _PIXELS[n]
     x = np.zeros((len(views), *[len(t)] * len(views[0]), 3))
     x[..., :n] = (lower + upper) / 2

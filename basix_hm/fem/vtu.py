@@ -13,7 +13,7 @@ from basix_hm.fem.cells import cell_dofs, cell_indices
 from basix_hm.fem.collective import on_all_ranks
 
 _HEAD = (
-    b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
+    b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
     b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
 )
 _TAIL = b"</UnstructuredGrid>\n</VTKFile>\n"

@@ -42,7 +42,7 @@ def layered_dofs(m: int, n: int) -> tuple[Dof, ...]:
     """All DOFs, by dimension of the sub-simplex, sub-simplex, rising order and multi-index."""
     return tuple(
         Dof(F, layer, alpha)
-        for d in range(n)
+        for d in range(max(n - m, 0), n)
         for F in sub_simplices(n, d)
         for layer in reversed(layers(m, n))
         for alpha in of_order(n - d, m - layer * n - (n - d))

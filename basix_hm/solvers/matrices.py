@@ -1,4 +1,4 @@
-"""Between PETSc's distributed matrices and SciPy's local rows."""
+"""Building and releasing PETSc's distributed matrices."""
 
 from typing import Any
 
@@ -21,3 +21,16 @@ def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
     """The CSR array with True at the given places, which are broadcast and may repeat."""
     rows, columns = (a.ravel() for a in np.broadcast_arrays(rows, columns))
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+
+
+def destroy_members(*holders: Any) -> None:
+    """Destroy the PETSc objects among the attributes, and in the lists, of `holders`.
+
+    On several ranks petsc4py would keep them until their communicator is next cleaned up,
+    which for that of a discarded mesh is never.
+    """
+    for holder in holders:
+        for value in getattr(holder, "__dict__", {}).values():
+            for member in value if isinstance(value, list) else [value]:
+                if isinstance(member, PETSc.Object):
+                    member.destroy()

@@ -55,22 +55,22 @@ class Multigrid:
     def __init__(self, V: Any, sites: list[Sites], free: NDArray[np.bool_]) -> None:
         self._V, self._basis = V, V.ufl_element().nodal_basis
         self._tuning = tuning(self._basis.m, self._basis.n)
-        self._hierarchy = Hierarchy(V.mesh, sites, free, *self._tuning[:2])
+        self.hierarchy = Hierarchy(V.mesh, sites, free, *self._tuning[:2])
 
     def _patches(self, level: int, size: int) -> Any:
         m, n = self._basis.m, self._basis.n
-        if level == len(self._hierarchy.prolongations):
+        if level == len(self.hierarchy.prolongations):
             # In 3D the cells round a vertex hold too many DOFs to store their inverse.
             return vertex_patches(self._V, self._basis, closed=n < 3) if m > n else None
         if self._tuning.tiles is None:
             return None
-        return tile_patches(list(self._hierarchy.splines_of(level)), size, n, *self._tuning.tiles)
+        return tile_patches(list(self.hierarchy.splines_of(level)), size, n, *self._tuning.tiles)
 
     def configure(self, pc: PETSc.PC, A: PETSc.Mat, action: Action | None = None) -> None:
         """Make `pc` a V-cycle for the assembled matrix A, whose matrix-free form is `action`."""
-        P, mesh = self._hierarchy.prolongations, self._V.mesh
+        P, mesh = self.hierarchy.prolongations, self._V.mesh
         resolution = survey(mesh).resolution
-        operators = [*coarse_operators(A, self._hierarchy, self._basis.m, resolution, action), A]
+        operators = [*coarse_operators(A, self.hierarchy, self._basis.m, resolution, action), A]
         pc.setType("none")
         pc.setType("mg")
         pc.setUseAmat(False)

@@ -21,3 +21,5 @@ def pushed(prefix: str, options: Mapping[str, Any]) -> Iterator[PETSc.Options]:
             del database[key]
         for key, value in saved.items():
             database[key] = value
+            # Reading it keeps PETSc from reporting it as unused.
+            database.hasName(key)

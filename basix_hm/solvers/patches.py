@@ -18,7 +18,7 @@ def vertex_patches(V: Any, basis: NodalBasis, closed: bool) -> Any:
     index_map, nodes = V.dofmap.index_map, V.mesh.geometry.dofmaps[0]
     count = index_map.size_local + index_map.num_ghosts
     shape = len(V.mesh.geometry.x), count
-    patches = sum(
+    patches: Any = sum(
         incidence(
             nodes[:, v, None],
             V.dofmap.list[:, [closed or v in d.entity for d in basis.dofs]],

@@ -19,6 +19,8 @@ from basix_hm.solvers.operator import MatrixFree
 # Where round-off stops the corrections from shrinking, they may be this large at most.
 FLOOR = 1e-6
 MAX_CYCLES = 12
+# The m-th derivatives of a solution must be this many times their rounding error.
+MARGIN = 100
 
 
 class ConvergenceError(RuntimeError):
@@ -51,6 +53,7 @@ class Refinement:
         operator: Gives the residuals.
         ksp: Solves for the corrections.
         weights: Scale the DOFs so that their norm measures the function's size.
+        root: The square root of the matrix's diagonal.
         report: Receives a line about each correction.
     """
 
@@ -59,60 +62,86 @@ class Refinement:
         operator: MatrixFree,
         ksp: PETSc.KSP,
         weights: PETSc.Vec,
+        root: PETSc.Vec,
         report: Callable[[str], None],
     ) -> None:
-        self._operator, self._ksp, self._weights, self._report = operator, ksp, weights, report
+        self._operator, self._ksp, self._report = operator, ksp, report
+        self._weights, self._root = weights, root
         self._r, self._step, self._scaled = (operator.vector() for _ in range(3))
         self.iterations = 0
 
-    def _norm(self, x: PETSc.Vec) -> float:
-        self._scaled.pointwiseMult(self._weights, x)
+    def _norm(self, x: PETSc.Vec, weights: PETSc.Vec | None = None) -> float:
+        self._scaled.pointwiseMult(self._weights if weights is None else weights, x)
         return float(self._scaled.norm())
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, trust_preconditioner: bool) -> None:
+    def check_regular(self, noise: PETSc.Vec) -> None:
+        """Solve for a random load: a singular problem can pass with a lucky one."""
+        x = self._operator.vector()
+        x.set(0)
+        self.solve(noise, x, 1e-3, near_inverse=False)
+        if self.iterations:
+            self._check_energy(x, noise)
+
+    def _check_energy(self, x: PETSc.Vec, load: PETSc.Vec) -> None:
+        if not abs(x.dot(load)) > (MARGIN * np.finfo(float).eps * self._norm(x, self._root)) ** 2:
+            raise _failure("Rounding the solution's DOFs would change its energy.")
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, near_inverse: bool) -> None:
         """Improve x, which has the boundary values, until its relative error is below rtol.
 
         Args:
             b: The right-hand side.
             x: The first guess and the result.
             rtol: The tolerance.
-            trust_preconditioner: Whether it is close to the inverse on all functions, so that
-                one application estimates the error.
+            near_inverse: Whether the operator is positive and the preconditioner close to its
+                inverse on all functions, so that one application estimates the error.
         """
-        ksp, r, step = self._ksp, self._r, self._step
-        saved, previous, self.iterations = ksp.rtol, np.inf, 0
-        ksp.rtol = rtol
+        saved, self.iterations = self._ksp.rtol, 0
         try:
-            for cycle in range(MAX_CYCLES):
-                self._operator.residual(b, x, r)
-                if r.norm(PETSc.NormType.NORM_1) == 0:
-                    return
-                if cycle and trust_preconditioner:
-                    ksp.getPC().apply(r, step)
-                    estimate = self._norm(step) / self._norm(x)
-                    self._report(f"estimated error {estimate:.1e}")
-                    if estimate <= rtol:
-                        return
-                    ksp.rtol = float(np.clip(0.1 * rtol / estimate, rtol, 1e-2))
-                elif cycle:
-                    ksp.rtol = max(rtol, 1e-3)
-                ksp.solve(r, step)
-                self.iterations += ksp.its
-                step.pointwiseMult(self._operator.free, step)
-                x.axpy(1, step)
-                size = self._norm(step) / (self._norm(x) or np.nan)
-                self._report(f"correction {size:.1e} after {self.iterations} iterations")
-                if ksp.getConvergedReason() < 0 or not np.isfinite(size):
-                    raise ConvergenceError(f"The Krylov solver stopped with {_reason(ksp)}.")
-                stalled = size > previous / 4
-                if size <= rtol or (stalled and size <= FLOOR):
-                    return
-                if stalled and cycle > 2:
-                    break
-                previous = size
-            raise ConvergenceError(f"The corrections stall at {size:.0e} of the solution.")
+            self._cycle(b, x, rtol, near_inverse)
         finally:
-            ksp.rtol = saved
+            self._ksp.rtol = saved
+
+    def _cycle(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, near_inverse: bool) -> None:
+        ksp, r, step, previous = self._ksp, self._r, self._step, np.inf
+        for cycle in range(MAX_CYCLES):
+            self._operator.residual(b, x, r)
+            if r.norm(PETSc.NormType.NORM_1) == 0:
+                return
+            if cycle and near_inverse:
+                ksp.getPC().apply(r, step)
+                estimate = self._norm(step) / self._norm(x)
+                self._report(f"estimated error {estimate:.1e}")
+                if estimate <= rtol:
+                    return
+                ksp.rtol = float(np.clip(0.1 * rtol / estimate, rtol, max(rtol, 1e-2)))
+            else:
+                ksp.rtol = max(rtol, 1e-3) if cycle else rtol
+            ksp.solve(r, step)
+            self.iterations += ksp.its
+            step.pointwiseMult(self._operator.free, step)
+            x.axpy(1, step)
+            size = self._norm(step) / (self._norm(x) or np.nan)
+            self._report(f"correction {size:.1e} after {self.iterations} iterations")
+            if ksp.getConvergedReason() < 0 or not np.isfinite(size):
+                raise _failure(f"The Krylov solver stopped with {_reason(ksp)}.")
+            if near_inverse and not cycle:
+                self._check_energy(step, r)
+            stalled = size > previous / 4
+            if size <= rtol or (stalled and size <= FLOOR):
+                return
+            if stalled and cycle > 2:
+                break
+            previous = size
+        raise _failure(f"The corrections stall at {size:.0e} of the solution.")
+
+
+def _failure(symptom: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"The solver did not converge. {symptom} Either the problem is singular (too few "
+        "supports, or a form that does not control all derivatives of order m), or the mesh is "
+        "too fine for double precision."
+    )
 
 
 def _reason(ksp: PETSc.KSP) -> str:

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from basix_hm.fem.collective import on_all_ranks
 from basix_hm.kernels.sweeps import PatchSweeps
-from basix_hm.solvers.matrices import from_rows, incidence
+from basix_hm.solvers.matrices import destroy_members, from_rows, incidence
 
 
 def _colours(comm: MPI.Comm, A: PETSc.Mat, rows: NDArray[Any]) -> list[int]:
@@ -69,7 +69,7 @@ class Smoother:
             entries = np.ones(end - first, bool), rows[:-1], rows - first
             patches = scipy.sparse.csr_array(entries, (end - first, A.size[1]))
         csr = A.getDiagonalBlock().getValuesCSR()
-        self._turns: list[_Turn] = []
+        self.turns: list[_Turn] = []
         if comm.size > 1:
             shared = self._reach_other_ranks(A, patches)
             self._prepare_turns(comm, A, patches[shared], folder)
@@ -102,13 +102,13 @@ class Smoother:
             self._outer = PatchSweeps(folder, block.getValuesCSR(), patches.indptr, members)
         colours = _colours(comm, A, rows)
         for colour in range(max(colours) + 1):
-            self._turns.append(_Turn(comm, A, rows if colours[comm.rank] == colour else rows[:0]))
+            self.turns.append(_Turn(comm, A, rows if colours[comm.rank] == colour else rows[:0]))
 
     def sweep(self, b: PETSc.Vec, x: PETSc.Vec, backwards: bool) -> None:
         """One pass over all patches. The backward pass is the adjoint of the forward one."""
         if not backwards:
             self._inner(b.array_r, x.array, False)
-        for turn in self._turns[::-1] if backwards else self._turns:
+        for turn in self.turns[::-1] if backwards else self.turns:
             turn.take(self._outer, b, x, backwards)
         if backwards:
             self._inner(b.array_r, x.array, True)
@@ -125,3 +125,7 @@ class SmootherKSP:
         for _ in range(ksp.max_it):
             self._smoother.sweep(b, x, self._backwards)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+    def destroy(self, ksp: PETSc.KSP) -> None:
+        """Called by PETSc when the cycle is destroyed."""
+        destroy_members(*self._smoother.turns)

@@ -23,7 +23,10 @@ def bits(n: int) -> int:
 def pack(numbers: Any) -> Keys:
     """The keys for numbers of shape (n, ...)."""
     n = len(numbers)
-    return sum(np.asarray(a, np.int64) << (bits(n) * (n - 1 - i)) for i, a in enumerate(numbers))
+    keys = np.asarray(numbers[0], np.int64)
+    for along in numbers[1:]:
+        keys = (keys << bits(n)) + along
+    return keys
 
 
 def unpack(keys: Keys, n: int) -> Keys:

@@ -66,8 +66,11 @@ class _Polynomials:
         return sites.dofs_of_products(which, factors)[..., self._columns]
 
 
-def moves_freely(mesh: Any, sites: list[Sites], operator: MatrixFree, diagonal: PETSc.Vec) -> bool:
-    """Whether a polynomial of degree below m on one piece is unconstrained and has no energy."""
+def moves_freely(mesh: Any, sites: list[Sites], operator: MatrixFree, root: PETSc.Vec) -> bool:
+    """Whether a polynomial of degree below m on one piece is unconstrained and has no energy.
+
+    `root` is the square root of the matrix's diagonal.
+    """
     comm, free = mesh.comm, operator.free.array_r.real > 0
     polynomials = _Polynomials(mesh, sites)
     gram = np.zeros((polynomials.pieces, polynomials.count, polynomials.count))
@@ -101,7 +104,7 @@ def moves_freely(mesh: Any, sites: list[Sites], operator: MatrixFree, diagonal: 
             energy.append(Z.T @ y.array_r)
         spectrum = np.linalg.svd(comm.allreduce(np.array(energy)), compute_uv=False)
         # The energy that rounding the DOFs of a polynomial gives it.
-        noise = comm.allreduce(abs(diagonal.array_r) @ (Z**2).sum(axis=1)) * (4e-15) ** 2
+        noise = comm.allreduce(abs(root.array_r) ** 2 @ (Z**2).sum(axis=1)) * (4e-15) ** 2
         if anywhere(comm, spectrum[-1] <= noise + 1e-14 * spectrum[0]):
             return True
     return False

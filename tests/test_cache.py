@@ -1,0 +1,41 @@
+"""Kernels are compiled once, and safely."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from processes import run_python
+
+SCRIPT = """
+import basix_hm, dolfinx, ufl
+from mpi4py import MPI
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, basix_hm.element("triangle", 3)))
+u.interpolate(lambda x: x[0] ** 3)
+total = mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(u.dx(0) * ufl.dx)))
+if mesh.comm.rank == 0:
+    print(total)
+"""
+
+
+def test_processes_that_start_together_compile_each_file_once(tmp_path):
+    log, compiler = tmp_path / "calls", tmp_path / "counting_cc.py"
+    compiler.write_text(
+        f"import os, sys\nopen({str(log)!r}, 'a').write('.')\nos.execvp('cc', ['cc', *sys.argv[1:]])"
+    )
+    env = {"XDG_CACHE_HOME": str(tmp_path / "a cache"), "CC": f"{sys.executable} {compiler}"}
+    with ThreadPoolExecutor() as pool:
+        runs = list(pool.map(lambda r: run_python("-c", SCRIPT, ranks=r, env=env), (1, 1, 2)))
+    runs.append(run_python("-c", SCRIPT, env=env | {"CC": "no-such-compiler"}))
+    assert [float(run.stdout) for run in runs] == pytest.approx([1] * 4)
+    assert len(log.read_text()) == len(list(tmp_path.rglob("*.o")) + list(tmp_path.rglob("*.so")))
+
+
+@pytest.mark.parametrize(
+    ("compiler", "message"), [("no-such-cc", "No C compiler"), ("false", "failed")]
+)
+def test_a_failed_compilation_stops_all_ranks_and_leaves_no_trap(compiler, message, tmp_path):
+    env = {"XDG_CACHE_HOME": str(tmp_path)}
+    result = run_python("-c", SCRIPT, ranks=2, env=env | {"CC": compiler}, check=False)
+    assert result.returncode != 0 and message in result.stderr
+    assert float(run_python("-c", SCRIPT, env=env).stdout) == pytest.approx(1)

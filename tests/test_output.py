@@ -1,0 +1,104 @@
+"""Files and pictures, read back by other libraries."""
+
+import xml.etree.ElementTree as ET
+from base64 import b64decode
+
+from mpi4py import MPI
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+from helpers import COMM, interpolated, irregular, random_function, space, stock_twin
+
+import basix_hm
+
+pytestmark = pytest.mark.parallel
+
+
+def cubic(x):
+    return x[0] ** 2 * (1 + x[0] + x[1]) + x[2]
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+@pytest.mark.parametrize("suffix", [".vtu", ".pvd"])
+def test_values_and_derivatives(n, suffix, shared_path):
+    u = interpolated(space(irregular(n, 2), 3), cubic)
+    u.name = "w"
+    basix_hm.write(shared_path / "new folder" / f"é{suffix}", u, derivatives=2)
+    pieces = [p for path in shared_path.rglob("*.vtu") for p in ET.parse(path).iter("Piece")]
+    assert (
+        sum(int(p.get("NumberOfCells")) for p in pieces)
+        >= u.function_space.mesh.topology.index_map(n).size_global
+    )
+    for piece in pieces:
+        arrays = {a.get("Name", "Points"): numbers(a) for a in piece.iter("DataArray")}
+        x = arrays["Points"].reshape(-1, 3).T
+        np.testing.assert_allclose(arrays["w"], cubic(x), atol=1e-10)
+        np.testing.assert_allclose(arrays["w_xx"], 2 + 6 * x[0] + 2 * x[1], atol=1e-8)
+
+
+def numbers(array):
+    if array.get("format") == "binary":
+        return np.frombuffer(b64decode(array.text)[8:], array.get("type").lower())
+    return np.array((array.text or "").split(), float)
+
+
+def test_nothing_is_lost_in_a_vtu_file(shared_path):
+    """A random function has full degree and jumps."""
+    u = random_function(space(irregular(2, 3, comm=MPI.COMM_SELF), 3))
+    path = shared_path / f"{COMM.rank}.vtu"
+    basix_hm.write(path, u)
+    grid = meshio.read(path)
+    (block,) = grid.cells
+    assert block.type == "VTK_LAGRANGE_TRIANGLE" and block.data.shape == (18, 15)
+    expected = stock_twin(u).eval(grid.points[block.data.ravel()], np.repeat(np.arange(18), 15))
+    np.testing.assert_allclose(grid.point_data["u"][block.data.ravel()], expected[:, 0], atol=1e-12)
+    # VTK's first edge runs from corner 0 to corner 1 in equal steps.
+    edge = grid.points[block.data[0, [0, 3, 4, 5, 1]]]
+    np.testing.assert_allclose(np.diff(edge, 2, axis=0), 0, atol=1e-14)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_xdmf_holds_quadratics(n, shared_path):
+    u = interpolated(space(irregular(n, 2), 2), lambda x: x[0] * (x[0] + x[1]))
+    basix_hm.write(shared_path / "u.xdmf", u, derivatives=1)
+    COMM.barrier()
+    with h5py.File(shared_path / "u.h5", locking=False) as file:
+        x = np.pad(file["Mesh/mesh/geometry"][:], ((0, 0), (0, 1))).T
+        np.testing.assert_allclose(file["Function/u/0"][:, 0], x[0] * (x[0] + x[1]), atol=1e-11)
+        np.testing.assert_allclose(file["Function/u_x/0"][:, 0], 2 * x[0] + x[1], atol=1e-10)
+
+
+def test_vtx_replaces_an_older_file(shared_path):
+    u = random_function(space(irregular(2, 2), 2, shape=(2,)))
+    basix_hm.write(shared_path / "u.bp", u, derivatives=1)
+    assert b"u_y" in (shared_path / "u.bp" / "md.0").read_bytes()
+    basix_hm.write(shared_path / "u.bp", u)
+    assert b"u_y" not in (shared_path / "u.bp" / "md.0").read_bytes()
+
+
+def test_a_failed_write_leaves_the_old_file(shared_path):
+    u = random_function(space(irregular(2, 2), 2))
+    basix_hm.write(shared_path / "u.vtu", u)
+    before = (shared_path / "u.vtu").read_bytes()
+    with pytest.raises(ValueError, match="derivatives"):
+        basix_hm.write(shared_path / "u.vtu", u, derivatives=9)
+    with pytest.raises(ValueError, match=".vtu, .pvd"):
+        basix_hm.write(shared_path / "u.txt", u)
+    with pytest.raises(OSError):
+        basix_hm.write(shared_path / "u.vtu" / "u.vtu", u)
+    with pytest.raises(ValueError, match="not supported"):
+        basix_hm.plot(u, shared_path / "u.vtu")
+    assert (shared_path / "u.vtu").read_bytes() == before
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_plot_shows_the_values(n, shared_path):
+    u = interpolated(space(irregular(n, 2), 2), lambda x: x[0] ** 2)
+    figure = basix_hm.plot(u, shared_path / "u.png")
+    assert (shared_path / "u.png").read_bytes().startswith(b"\x89PNG")
+    if COMM.rank == 0:
+        axes = figure.axes[0]
+        row = axes.lines[0].get_ydata() if n == 1 else axes.images[0].get_array()[7]
+        np.testing.assert_allclose(row, ((np.arange(len(row)) + 0.5) / len(row)) ** 2, atol=1e-10)
