@@ -91,7 +91,7 @@ if comm.rank == 0:
     N, errors, estimates = np.array(history).T
     graph.loglog(N, errors, "o-", label="$H^2$ error")
     graph.loglog(N, estimates, "s-", label="estimate")
-    graph.loglog(N, 0.75 * errors[-1] * (N / N[-1]) ** -0.5, "k--", label="$N^{-1/2}$")
+    graph.loglog(N, 0.6 * errors[-1] * (N / N[-1]) ** -0.5, "k--", label="$N^{-1/2}$")
     graph.set(xlabel="unknowns $N$", title="Convergence")
     graph.legend()
     figure.savefig("results/adaptive.png", dpi=110)

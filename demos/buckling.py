@@ -48,6 +48,7 @@ for size in (16, 32, 64):
 
 mode = fem.Function(V, name="mode")
 solver.getEigenvector(0, mode.x.petsc_vec)
+mode.x.petsc_vec.scale(1 / basix_hm.point_load(V, (0.5, 0.5), 1.0).dot(mode.x.petsc_vec))
 mode.x.scatter_forward()
 basix_hm.write("results/buckling.vtu", mode)
 basix_hm.plot(mode, "results/buckling.png", title="Clamped plate, first buckling mode")

@@ -22,7 +22,7 @@ import basix_hm
 from basix_hm import inner_grad
 
 comm = MPI.COMM_WORLD
-eps, mean, dt, steps = 0.4, 0.28, 3.0, 6
+eps, mean, dt, steps = 0.4, -0.28, 3.0, 6
 
 # The box holds a whole number of periods of the hexagonal lattice.
 width, height = 12 * np.pi / np.sqrt(3), 6 * np.pi
@@ -56,7 +56,7 @@ def step() -> None:
 
 def seed(x: np.ndarray) -> np.ndarray:
     lattice = 2 * np.cos(np.sqrt(3) / 2 * x[0]) * np.cos(x[1] / 2) + np.cos(x[1])
-    return mean - 0.3 * lattice * np.exp(-(x[0] ** 2 + x[1] ** 2) / 100)
+    return mean + 0.3 * lattice * np.exp(-(x[0] ** 2 + x[1] ** 2) / 100)
 
 
 phi.interpolate(lambda x: mean + 1e-4 * np.cos(x[1]))

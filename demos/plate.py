@@ -60,6 +60,7 @@ if figure:
             side + 0.07 * outward, 0.5, "simply supported", rotation=90, ha="center", va="center"
         )
     axes.plot(*p, "o", color="crimson", markeredgecolor="white")
-    axes.text(p[0] + 0.035, p[1], "point load", color="white", va="center", weight="bold")
+    label = {"boxstyle": "round", "color": "white", "alpha": 0.85}
+    axes.text(p[0] + 0.05, p[1], "point load", va="center", bbox=label)
     figure.set_size_inches(6.8, 4.2)
     figure.savefig("results/plate.png", dpi=110)
