@@ -82,7 +82,7 @@ basix_hm.write("results/adaptive.vtu", uh, derivatives=2)
 # Only the picture needs the whole mesh in one place.
 cells = domain.geometry.dofmaps[0][: len(eta2)]
 corners = comm.gather(domain.geometry.x[cells, :2])
-if comm.rank == 0:
+if corners:
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     picture, graph = figure.subplots(1, 2)
     x, y = np.concatenate(corners).reshape(-1, 2).T

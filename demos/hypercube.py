@@ -135,7 +135,8 @@ for m in range(1, 6):
     if comm.rank == 0:
         print(f"{m:2}{2:5}{unknowns:10}{error:12.4e}", flush=True)
 
-sizes, errors = (2, 3, 4), {1: [], 2: []}
+sizes = (2, 3, 4)
+errors: dict[int, list[float]] = {1: [], 2: []}
 if comm.rank == 0:
     print("Convergence\n m  1/h  unknowns       error")
 for m, size in product(errors, sizes):
