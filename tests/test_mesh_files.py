@@ -244,6 +244,13 @@ def test_groups_on_the_boundary_only(tmp_path):
             read(save(tmp_path / "a.msh"))
 
 
+def test_group_on_one_flat_face_only(tmp_path):
+    with model(3, groups=False):
+        ((_, bottom),) = gmsh.model.getEntitiesInBoundingBox(-1, -1, -0.1, 2, 2, 0.1, 2)
+        gmsh.model.addPhysicalGroup(2, [bottom])
+        assert "model has dimension 3" in read(save(tmp_path / "a.msh")).warnings[0]
+
+
 def square_with_strays():
     """A meshio mesh whose lines have tag 7 on x = 0 and tag 8 on x = 1."""
     box = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3)

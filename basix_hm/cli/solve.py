@@ -15,7 +15,8 @@ def _with_attached_formulas(words: Sequence[str]) -> list[str]:
     """Turn `--load -x` into `--load=-x`, which argparse does not take for an option."""
     attached: list[str] = []
     for word in words:
-        if attached and attached[-1] in ("--load", "--exact") and not word.startswith("--"):
+        is_option = word.startswith("--") or word in ("-h", "-m", "-o")
+        if attached and attached[-1] in ("--load", "--exact") and not is_option:
             attached[-1] += f"={word}"
         else:
             attached.append(word)

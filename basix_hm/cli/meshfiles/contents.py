@@ -40,6 +40,7 @@ class Contents:
     Attributes:
         files: The file itself, and those that hold its arrays.
         names: The name of a group, by its dimension and number.
+        model_dim: The dimension of the geometry that was meshed, if the file tells.
     """
 
     files: list[Path]
@@ -47,6 +48,7 @@ class Contents:
     blocks: list[Block] = field(default_factory=list)
     marks: list[Marks] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    model_dim: int = 0
 
     def add(self, kind: str, nodes: NDArray[Any], arrays: dict[str, Any]) -> None:
         """Add elements of a meshio, VTK or XDMF type, with those arrays that can be tags."""

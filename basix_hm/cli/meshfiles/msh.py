@@ -105,6 +105,7 @@ def _contents(path: Path, sections: Sections, scratch: Path) -> Contents:
         with _write(scratch / "entities", sections, "Entities").open("rb") as file:
             file.readline()
             groups, _ = _read_entities(file, binary == b"0", int(size))
+        contents.model_dim = max((dim for dim in range(4) if groups[dim]), default=0)
         for block, entity in zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True):
             for number in groups[block.dim].get(entity[0], []) if len(block) else []:
                 # The sign is an orientation.

@@ -104,6 +104,11 @@ class Simplices:
         self.boundary = (np.bincount(labels)[labels] == 1).reshape(self.cells.shape)
 
         self.warnings: list[str] = []
+        if contents.model_dim > self.dim:
+            self.warnings.append(
+                f"The model has dimension {contents.model_dim}, but the file holds a mesh of "
+                f"dimension {self.dim}. Gmsh saves only what is in a physical group."
+            )
         rounded = np.round(self.points / (1e-10 * np.ptp(self.points, axis=0).max()))
         if twins := len(self.points) - 1 - _labels(rounded).max():
             self.warnings.append(

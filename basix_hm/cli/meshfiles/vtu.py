@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from xml.etree import ElementTree
 
 import meshio
 
@@ -26,7 +27,13 @@ def read(path: Path) -> Contents:
     data = re.sub(rb"\A<\?xml[^>]*(?i:utf-16)[^>]*>", b"", data)
     with TemporaryDirectory() as folder:
         (copy := Path(folder, "mesh.vtu")).write_bytes(data)
-        mesh = meshio.vtu.read(copy)
+        try:
+            mesh = meshio.vtu.read(copy)
+        except meshio.ReadError:
+            if b"<AppendedData" not in data:
+                # meshio hides where the XML is faulty.
+                ElementTree.fromstring(data)
+            raise
     if sum(map(len, mesh.cells)) != int(counts[0]):
         raise MeshError("The mesh has cells of an unknown type. Mesh it with simplices only.")
     contents = Contents([path], mesh.points)
