@@ -21,7 +21,8 @@ if mesh.comm.rank == 0:
 def test_processes_that_start_together_compile_each_file_once(tmp_path):
     log, compiler = tmp_path / "calls", tmp_path / "counting_cc.py"
     compiler.write_text(
-        f"import os, sys\nopen({str(log)!r}, 'a').write('.')\nos.execvp('cc', ['cc', *sys.argv[1:]])"
+        f"import os, sys\nopen({str(log)!r}, 'a').write('.')\n"
+        "os.execvp('cc', ['cc', *sys.argv[1:]])"
     )
     env = {"XDG_CACHE_HOME": str(tmp_path / "a cache"), "CC": f"{sys.executable} {compiler}"}
     with ThreadPoolExecutor() as pool:

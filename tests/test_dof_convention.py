@@ -48,9 +48,9 @@ def paper_dofs(element, vertices, derivative):
             w = 2 * np.outer(w, w).ravel() * (1 - p)
         directions = np.repeat(documented_normals(corners), alpha, axis=0)
         weights = {}
-        for axes in np.ndindex(*[element.n] * len(directions)):
-            key = tuple(sorted(axes))
-            weights[key] = weights.get(key, 0) + directions[range(len(axes)), axes].prod()
+        for along in np.ndindex(*[element.n] * len(directions)):
+            key = tuple(sorted(along))
+            weights[key] = weights.get(key, 0) + directions[range(len(along)), along].prod()
         points = barycentric @ np.eye(element.n + 1)[list(F), 1:]
         rows.append(sum(c * (w @ derivative(axes, points)) for axes, c in weights.items()))
     return np.array(rows)

@@ -207,3 +207,23 @@ def test_bad_problems():
         LinearProblem(nan * a, L, [clamped(V)]).solve()
     with pytest.raises(ConvergenceError, match="DIVERGED"):
         solve(V, 2, 1.0, petsc_options={"pc_type": "jacobi", "ksp_max_it": 2})
+
+
+def test_ranks_may_drop_a_problem_at_different_times():
+    V = space(irregular(2, 4), 2)
+    problem = LinearProblem(laplacian(V, 2), load(V, 1.0), [clamped(V)])
+    first = errornorm(problem.solve(), 0, 0)
+    if COMM.rank == 0:
+        del problem
+    assert errornorm(solve(V, 2, 1.0), 0, 0) == pytest.approx(first)
+
+
+@both_solvers
+def test_dropped_problems_free_their_matrices(solver):
+    V = space(irregular(2, 6), 2)
+    problem = LinearProblem(laplacian(V, 2), load(V, 1.0), [clamped(V)], solver=solver)
+    problem.solve()
+    A = problem.solver.getOperators()[1]
+    del problem
+    solve(space(irregular(2, 2), 2), 2, 1.0)
+    assert A.getRefCount() == 1

@@ -136,8 +136,6 @@ def solve_file(comm: MPI.Comm, arguments: Namespace) -> dict[str, Any]:
         problem = _problem(V, arguments, load, exact, facets)
         uh = problem.solve()
         effort = {"solver": problem.method, "iterations": problem.iterations}
-        # Freeing it is collective, and Matplotlib can keep this frame alive on rank 0 alone.
-        del problem
         errors = None if exact is None else [basix_hm.errornorm(uh, exact, k) for k in range(m + 1)]
         measures = _measures(uh)
         basix_hm.write(stage / paths[0].name, uh, arguments.derivatives)

@@ -21,7 +21,7 @@ from basix_hm.fem.cells import (
 from basix_hm.fem.interpolation import matching_cells
 from basix_hm.fem.meshes import survey
 from basix_hm.reference.nodal import NodalBasis
-from basix_hm.reference.transformation import transformation_matrices
+from basix_hm.reference.transformation import transformed
 
 
 def reference_points(vertices: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -45,16 +45,13 @@ def owned_cells_at(mesh: Any, x: NDArray[np.float64]) -> tuple[NDArray[np.intp],
     return points[inside], cells[inside]
 
 
-def basis_values(
-    basis: NodalBasis, mesh: Any, x: NDArray[np.float64], cells: Indices
-) -> NDArray[np.float64]:
-    """The physical basis of each cell at its point, with shape (points, DOFs)."""
-    values = np.empty((len(cells), basis.dim))
-    for part in chunks(len(cells), 2048):
-        vertices = cell_vertices(mesh, cells[part])
-        reference = basis.tabulate(0, reference_points(vertices, x[part]))[0]
-        values[part] = np.einsum("pi,pij->pj", reference, transformation_matrices(basis, vertices))
-    return values
+def values_at(
+    basis: NodalBasis, mesh: Any, x: NDArray[np.float64], cells: Indices, dofs: Any = None
+) -> NDArray[Any]:
+    """At each point, the functions with `dofs` (points, DOFs, functions); by default the basis."""
+    vertices = cell_vertices(mesh, cells)
+    reference = basis.tabulate(0, reference_points(vertices, x))[0]
+    return np.einsum("pi,pij->pj", reference, transformed(basis, vertices, dofs))
 
 
 def evaluate(u: Any, x: Any, cells: Any, out: Any = None) -> NDArray[Any]:
@@ -66,10 +63,11 @@ def evaluate(u: Any, x: Any, cells: Any, out: Any = None) -> NDArray[Any]:
     if x.shape != (len(cells), 3):
         raise ValueError(f"eval needs one point of length 3 per cell, not an array {x.shape}.")
     values = np.zeros((len(x), V.value_size), u.dtype)
-    found = cells >= 0
-    phi = basis_values(basis, V.mesh, x[found], cells[found])
-    blocks = np.einsum("pj,pjb->pb", phi, u.x.array[cell_dofs(V, cells[found])])
-    values[found] = blocks[:, blocks_of_components(V.ufl_element())]
+    found, blocks = np.flatnonzero(cells >= 0), blocks_of_components(V.ufl_element())
+    for part in chunks(len(found)):
+        at = found[part]
+        dofs = u.x.array[cell_dofs(V, cells[at])]
+        values[at] = values_at(basis, V.mesh, x[at], cells[at], dofs)[:, blocks]
     if out is not None:
         out[...] = values.reshape(out.shape)
         values = out

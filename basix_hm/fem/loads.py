@@ -9,9 +9,9 @@ from dolfinx.la.petsc import create_vector
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from basix_hm.fem.cells import cell_dofs, li_wu_basis
+from basix_hm.fem.cells import cell_dofs, chunks, li_wu_basis
 from basix_hm.fem.collective import on_all_ranks
-from basix_hm.fem.evaluation import basis_values, owned_cells_at
+from basix_hm.fem.evaluation import owned_cells_at, values_at
 
 
 def _checked(
@@ -65,10 +65,12 @@ def point_load(V: Any, points: ArrayLike, values: ArrayLike) -> PETSc.Vec:
     if not shares.all():
         raise ValueError(f"The point {x[shares.argmin(), : basis.n].tolist()} is outside the mesh.")
 
-    phi = basis_values(basis, mesh, x[which], cells) / shares[which, None]
+    shared = (loads / shares[:, None])[which]
     b = create_vector([(V.dofmap.index_map, V.dofmap.index_map_bs)])
     with b.localForm() as local:
         local.set(0)
-        np.add.at(local.array_w, cell_dofs(V, cells), phi[:, :, None] * loads[which, None])
+        for part in chunks(len(cells), 2048):
+            phi = values_at(basis, mesh, x[which[part]], cells[part])
+            np.add.at(local.array_w, cell_dofs(V, cells[part]), phi[..., None] * shared[part, None])
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     return b

@@ -66,9 +66,10 @@ def _draw(figure: Any, views: Any, x: Any, values: Any, lower: Any, upper: Any, 
                 linestyles="solid",
             )
         panel.set(xlabel="xyz"[i], ylabel="xyz"[j])
+        panel.locator_params(nbins=5)
         if len(lower) == 3:
             panel.set_title(f"{'xyz'[3 - i - j]} = {points[0, 0, 3 - i - j]:.4g}")
-    figure.colorbar(shown, ax=panels, label=label, shrink=0.85)
+    figure.colorbar(shown, ax=panels, label=label)
 
 
 def plot(uh: Any, filename: str | PathLike[str] | None = None, *, title: str = "") -> Figure | None:
@@ -94,15 +95,15 @@ def plot(uh: Any, filename: str | PathLike[str] | None = None, *, title: str = "
             if filename is None:
                 from matplotlib import pyplot
 
-            figure = (Figure if filename else pyplot.figure)(figsize=size, layout="constrained")
+            figure = (Figure if filename else pyplot.figure)(figsize=size, layout="compressed")
             name = "u" if uh.name == "f" else uh.name
             label = f"|{name}|" if uh.ufl_shape else name
             _draw(figure, views, x, values, measures.lower, measures.upper, label)
-            figure.suptitle(title)
+            (figure.suptitle if n == 3 else figure.axes[0].set_title)(title)
             if filename is None:
                 pyplot.show()
     if filename is not None:
         with staged(mesh.comm, Path(filename).parent) as stage, on_all_ranks(mesh.comm):
             if figure:
-                figure.savefig(stage / Path(filename).name, dpi=130)
+                figure.savefig(stage / Path(filename).name, dpi=130, bbox_inches="tight")
     return figure

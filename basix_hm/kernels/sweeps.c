@@ -1,20 +1,9 @@
-/* Gauss-Seidel sweeps over overlapping patches of a symmetric CSR matrix.
- * The including code defines `idx`, the integer type of PETSc. */
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
-#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define WIDE
-#endif
+/* Gauss-Seidel sweeps over overlapping patches of a symmetric CSR matrix. */
 
 /* For each patch, store the inverse of the Cholesky factor of its block, packed by rows.
  * A row that depends on those before it gets zeros, so semidefinite blocks do no harm.
  * Returns 1 if memory runs out. */
-WIDE int factor(idx size, const idx* row, const idx* column, const double* value, idx patches,
-           const idx* start, const idx* member, idx widest, double* inverse)
+WIDE int factor(idx size, csr A, idx patches, csr patch, idx widest, double* inverse)
 {
   idx* place = calloc(size + 1, sizeof(idx));
   double* a = malloc(2 * (widest + 1) * sizeof(double));
@@ -23,16 +12,16 @@ WIDE int factor(idx size, const idx* row, const idx* column, const double* value
   double* l = a + widest + 1;
   for (idx p = 0; p < patches; ++p)
   {
-    const idx* in = member + start[p];
-    const idx n = start[p + 1] - start[p];
+    const idx* in = patch.column + patch.row[p];
+    const idx n = patch.row[p + 1] - patch.row[p];
     double* restrict w = inverse;
     for (idx i = 0; i < n; w += ++i)
     {
       place[in[i]] = i + 1;
       for (idx j = 0; j <= i + 1; ++j)
         a[j] = 0;
-      for (idx k = row[in[i]]; k < row[in[i] + 1]; ++k)
-        a[place[column[k]]] = value[k];
+      for (idx k = A.row[in[i]]; k < A.row[in[i] + 1]; ++k)
+        a[place[A.column[k]]] = A.value[k];
       double pivot = a[i + 1];
       const double* u = inverse;
       for (idx j = 0; j < i; u += ++j)
@@ -60,9 +49,10 @@ WIDE int factor(idx size, const idx* row, const idx* column, const double* value
   return free(place), free(a), 0;
 }
 
-static inline double residual(const idx* row, const idx* column, const double* value, idx i,
-                              const double* b, const double* x)
+static inline double residual(csr A, idx i, const double* b, const double* x)
 {
+  const idx *row = A.row, *column = A.column;
+  const double* value = A.value;
   double even = b[i], odd = 0;
   idx k = row[i];
   for (const idx end = row[i + 1] - 1; k < end; k += 2)
@@ -71,25 +61,24 @@ static inline double residual(const idx* row, const idx* column, const double* v
 }
 
 /* Solve on each patch in turn, forwards or backwards. `work` holds 2 * widest numbers. */
-WIDE void sweep(const idx* row, const idx* column, const double* value, idx patches, const idx* start,
-           const idx* member, const double* inverse, int64_t stored, int backwards,
-           const double* b, double* x, double* work)
+WIDE void sweep(csr A, idx patches, csr patch, const double* inverse, int64_t stored,
+                int backwards, const double* b, double* x, double* work)
 {
   inverse += backwards ? stored : 0;
   for (idx q = 0; q < patches; ++q)
   {
     const idx p = backwards ? patches - 1 - q : q;
-    const idx* in = member + start[p];
-    const idx n = start[p + 1] - start[p];
+    const idx* in = patch.column + patch.row[p];
+    const idx n = patch.row[p + 1] - patch.row[p];
     if (n == 1)
     {
       const double u = backwards ? *--inverse : *inverse++;
-      x[*in] += u * u * residual(row, column, value, *in, b, x);
+      x[*in] += u * u * residual(A, *in, b, x);
       continue;
     }
     double *restrict r = work, *restrict d = work + n;
     for (idx i = 0; i < n; ++i)
-      r[i] = residual(row, column, value, in[i], b, x), d[i] = 0;
+      r[i] = residual(A, in[i], b, x), d[i] = 0;
     inverse -= backwards ? n * (n + 1) / 2 : 0;
     const double* u = inverse;
     for (idx i = 0; i < n; u += ++i)

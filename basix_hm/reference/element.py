@@ -13,7 +13,7 @@ from basix_hm.reference.dofs import Dof
 from basix_hm.reference.geometry import inverse_jacobian, is_degenerate
 from basix_hm.reference.multiindex import symmetric_power
 from basix_hm.reference.nodal import nodal_basis
-from basix_hm.reference.transformation import by_coordinate, transformation_matrices
+from basix_hm.reference.transformation import by_coordinate, transformed
 
 if TYPE_CHECKING:
     import sympy
@@ -109,8 +109,9 @@ class ReferenceElement:
                 at the images of `points`.
 
         Returns:
-            An array (derivatives, points, dim) with derivatives in Basix's order, and a
-            leading axis of cells if `vertices` has one.
+            An array (derivatives, points, dim) with a leading axis of cells if `vertices` has
+            one. As in Basix, the derivatives come by rising order, and within one order by
+            falling multi-index: 1, x, y, xx, xy, yy, ...
         """
         orders = range(checked_integer("nderivs", nderivs, 0) + 1)
         X = np.asarray(points, dtype=np.float64)
@@ -132,6 +133,6 @@ class ReferenceElement:
         for k in orders:
             chain = np.array(symmetric_power(K_transposed, k)) if k else np.ones((1, 1, len(cells)))
             tables[k] = np.einsum("abc,bpj->capj", chain, tables[k], optimize=True)
-        T = transformation_matrices(self._nodal, cells)
+        T = transformed(self._nodal, cells)
         physical = np.concatenate(tables, axis=1) @ T[:, None]
         return physical if given.ndim == 3 else physical[0]

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import accumulate
 from math import comb, factorial, perm, prod
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -53,16 +55,23 @@ def _modes(n: int, degree: int) -> list[MultiIndex]:
     return [p[::-1] for p in up_to(n, degree)]
 
 
-def orthogonal(p: MultiIndex, x: Sequence[Any]) -> Any:
-    """Dubiner's orthogonal polynomial p at x, which may hold polynomials or arrays."""
-    value = x[0] * 0 + 1
-    for i, degree in enumerate(p):
-        a, rest = 2 * sum(p[:i]) + i, sum(x[i:]) - 1
-        value = value * sum(
-            comb(degree + a, degree - j) * comb(degree, j) * rest**j * x[i] ** (degree - j)
-            for j in range(degree + 1)
-        )
-    return value
+def orthogonal(degree: int, x: Sequence[Any]) -> list[Any]:
+    """Dubiner's orthogonal polynomials at x, which may hold polynomials or arrays."""
+
+    def powers(t: Any) -> list[Any]:
+        return list(accumulate([t] * degree, mul, initial=t * 0 + 1))
+
+    along, rest = list(map(powers, x)), [powers(sum(x[i:]) - 1) for i in range(len(x))]
+
+    @cache
+    def jacobi(i: int, a: int, k: int) -> Any:
+        terms = range(k + 1)
+        return sum(comb(k + a, k - j) * comb(k, j) * rest[i][j] * along[i][k - j] for j in terms)
+
+    return [
+        prod(jacobi(i, 2 * sum(p[:i]) + i, k) for i, k in enumerate(p))
+        for p in _modes(len(x), degree)
+    ]
 
 
 def normalisation(n: int, degree: int) -> NDArray[np.float64]:
@@ -73,15 +82,14 @@ def normalisation(n: int, degree: int) -> NDArray[np.float64]:
 @cache
 def orthogonal_coefficients(n: int, degree: int) -> fmpq_mat:
     """Monomial coefficients of Dubiner's polynomials, one column each."""
-    x = coordinates(n)
-    return coefficients([orthogonal(p, x) for p in _modes(n, degree)], n, degree)
+    return coefficients(orthogonal(degree, coordinates(n)), n, degree)
 
 
 def tabulate_orthonormal(degree: int, points: NDArray[np.floating]) -> NDArray[np.float64]:
     """The orthonormal polynomials at `points`, with shape (points, polynomials)."""
     n = points.shape[1]
     x = list(points.T.astype(np.longdouble))
-    values = np.stack([orthogonal(p, x) for p in _modes(n, degree)], axis=1)
+    values = np.stack(orthogonal(degree, x), axis=1)
     return values.astype(np.float64) * normalisation(n, degree)
 
 

@@ -64,14 +64,18 @@ def by_coordinate(vertices: NDArray[np.floating]) -> list[Vector]:
     return [list(vertex) for vertex in np.ascontiguousarray(np.moveaxis(vertices, 0, -1))]
 
 
-def transformation_matrices(
-    basis: NodalBasis, vertices: NDArray[np.floating]
-) -> NDArray[np.float64]:
-    """T for each simplex of `vertices` (cells, n + 1, n), with shape (cells, dim, dim)."""
+def transformed(
+    basis: NodalBasis, vertices: NDArray[np.floating], dofs: NDArray[Any] | None = None
+) -> NDArray[Any]:
+    """T @ dofs on each simplex of `vertices` (cells, n + 1, n); without `dofs`, T itself.
+
+    `dofs` and the result have shape (cells, DOFs, columns).
+    """
     S, L = transformation(basis, by_coordinate(vertices))
-    T = np.zeros((basis.dim, basis.dim, len(vertices)))
+    physical = np.eye(basis.dim)[..., None] if dofs is None else np.moveaxis(dofs, 0, -1)
+    reference = np.zeros((*physical.shape[:2], len(vertices)), physical.dtype)
     for i, j, value in S:
-        T[i, j] = value
+        reference[i] += value * physical[j]
     for i, j, value in L:
-        T[i] -= value * T[j]
-    return np.moveaxis(T, -1, 0)
+        reference[i] -= value * reference[j]
+    return np.moveaxis(reference, -1, 0)

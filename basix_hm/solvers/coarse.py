@@ -110,12 +110,18 @@ def _restricted(P: PETSc.Mat, x: PETSc.Vec) -> PETSc.Vec:
 
 
 def coarse_operators(
-    A: PETSc.Mat, hierarchy: Hierarchy, m: int, resolution: float, action: Action | None
+    A: PETSc.Mat,
+    finest: PETSc.Mat,
+    hierarchy: Hierarchy,
+    m: int,
+    resolution: float,
+    action: Action | None,
 ) -> list[PETSc.Mat]:
     """The matrices of the spline levels, coarsest first.
 
     Args:
         A: The assembled matrix.
+        finest: Its Galerkin product on the last spline level.
         hierarchy: The levels.
         m: Half the order of the operator.
         resolution: The domain's size in cells.
@@ -131,7 +137,7 @@ def coarse_operators(
     inherited = noise
     operators: list[PETSc.Mat] = []
     for level in reversed(range(len(P))):
-        A = A.ptap(P[level])
+        A = A.ptap(P[level]) if operators else finest
         noise, inherited = _restricted(P[level], noise), _restricted(P[level], inherited)
         if not operators:
             diagonal = A.getDiagonal().norm(PETSc.NormType.NORM_1) or 1

@@ -7,6 +7,8 @@ mesh. The space of level k holds the splines of grid k and those kept on coarser
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 from mpi4py import MPI
@@ -20,7 +22,8 @@ from basix_hm.fem.cells import chunks
 from basix_hm.fem.meshes import survey
 from basix_hm.solvers import splines
 from basix_hm.solvers.directory import Directory
-from basix_hm.solvers.matrices import from_rows
+from basix_hm.solvers.interpolation import Interpolation
+from basix_hm.solvers.matrices import checked_indices, from_rows
 from basix_hm.solvers.sites import Sites
 from basix_hm.solvers.splines import Keys
 
@@ -65,6 +68,7 @@ class Hierarchy:
     Attributes:
         spacing: That of the coarsest grid, along each axis.
         boxes: Its number of boxes along the longest side.
+        interpolation: The DOFs of the splines of the last level.
         prolongations: From each level to the next; the last goes to the Li-Wu space.
     """
 
@@ -86,7 +90,9 @@ class Hierarchy:
         self._starts: list[NDArray[np.int64]] = []
         self.prolongations: list[PETSc.Mat] = []
         self._descend(self._count_sites(wish))
-        self.prolongations.append(self._to_element())
+        self.interpolation = self._to_element()
+        self.prolongations.append(self.interpolation.operator())
+        del self._sites, self._ancestors
 
     def splines_of(self, level: int) -> Iterator[tuple[Keys, NDArray[np.int64]]]:
         """Grid by grid, the keys and global numbers of the level's splines at local sites."""
@@ -199,59 +205,62 @@ class Hierarchy:
         rows.sort_indices()
         self.prolongations.append(from_rows(self._comm, rows, starts[rank + 1] - starts[rank]))
 
-    def _to_element(self) -> PETSc.Mat:
+    def _to_element(self) -> Interpolation:
         """The DOFs of the splines of the last level."""
-        starts, rank = self._starts[-1], self._comm.rank
-        total, where = None, None
+        ids = [ids for _, ids in self.splines_of(len(self._grids) - 1)]
+        firsts = np.cumsum([0, *map(len, ids)])
+        blocks, where = [], None
+        groups, count = np.full(len(self._free), -1), 0
         for level in range(self._depth, -1, -1):
             step = self._ancestors[self._depth - level]
             where = step if where is None else step[where]
-            if level < len(self._grids) and not self._grids[level].split[:-1].all():
-                rows = self._dofs_of_kept(level, where)
-                total = rows if total is None else total + rows
-        if total is None:
-            total = scipy.sparse.csr_array((len(self._free), starts[-1]))
-        return from_rows(self._comm, total, starts[rank + 1] - starts[rank])
+            if level < len(self._grids) and len(ids[level]):
+                rows, row_boxes = self._dofs_of_kept(level, where, firsts[level], firsts[-1])
+                blocks.append(rows)
+                groups = np.where((groups < 0) & (row_boxes >= 0), count + row_boxes, groups)
+                count += len(self._grids[level].boxes)
+        local = reduce(add, blocks) if blocks else scipy.sparse.csr_array((0, 0))
+        owned = np.diff(self._starts[-1])[self._comm.rank]
+        return Interpolation(self._comm, local, groups, np.concatenate(ids), owned)
 
-    def _dofs_of_kept(self, level: int, site_boxes: NDArray[np.intp]) -> Any:
-        """Rows with the DOFs of the splines that are kept on one grid."""
-        grid, m, starts = self._grids[level], self._m, self._starts[-1]
-        ids = np.where(grid.split[:-1], -1, starts[grid.owners] + grid.kept_ids)
-        columns = np.append(ids, -1).astype(PETSc.IntType)[self._places(grid)]
+    def _dofs_of_kept(
+        self, level: int, site_boxes: NDArray[np.intp], first: int, width: int
+    ) -> tuple[Any, NDArray[np.intp]]:
+        """Rows with the DOFs of one grid's kept splines, from column `first`; each row's box."""
+        grid, m = self._grids[level], self._m
+        kept = np.append(~grid.split[:-1], False)
+        columns = np.where(kept, first + kept.cumsum() - 1, -1).astype(PETSc.IntType)
+        columns = columns[self._places(grid)]
+        places = splines.find(grid.boxes, self._boxes[level])
         needed = np.append((columns >= 0).any(axis=1), False)
-        site_boxes = splines.find(grid.boxes, self._boxes[level])[site_boxes]
+        site_boxes = np.where(needed[places], places, -1)[site_boxes]
         corners, spacing = splines.unpack(grid.boxes, self._n), self.spacing / 2**level
 
         ends = np.cumsum([len(s.cells) for s in self._sites])[:-1]
         groups = list(zip(self._sites, np.split(site_boxes, ends), strict=True))
-        filled = np.zeros(len(self._free), bool)
+        row_boxes = np.empty(len(self._free), np.intp)
         for sites, boxes in groups:
-            filled[sites.dofs] = needed[boxes, None]
-        row_of = filled.cumsum() - 1
-        data = np.empty((filled.sum(), columns.shape[1]))
-        row_boxes = np.empty(len(data), np.intp)
+            row_boxes[sites.dofs] = boxes[:, None]
+        filled = row_boxes >= 0
+        rows_before = np.concatenate([[0], filled.cumsum()])
+        data = np.empty((rows_before[-1], columns.shape[1]))
         for sites, boxes in groups:
-            chosen = np.flatnonzero(needed[boxes])
+            chosen = np.flatnonzero(boxes >= 0)
             for part in chunks(len(chosen), 4096):
                 which = chosen[part]
-                corner = corners[:, boxes[which]]
+                corner = corners.take(boxes[which], axis=1)
 
                 def factors(i: int, k: int, x: NDArray[np.float64], corner: Any = corner) -> Any:
                     return splines.evaluate(m, k, x / spacing[i] - corner[i]) / spacing[i] ** k
 
-                rows = row_of[sites.dofs[which]]
-                data[rows] = sites.dofs_of_products(which, factors)
-                row_boxes[rows] = boxes[which, None]
+                data[rows_before[sites.dofs[which]]] = sites.dofs_of_products(which, factors)
 
-        indices = columns.take(row_boxes, axis=0)
         data[~self._free[filled]] = 0
+        indices = columns.take(row_boxes[filled], axis=0)
+        pointers = rows_before * data.shape[1]
         if (columns < 0).any():
-            data[indices < 0] = 0
-            np.maximum(indices, 0, out=indices)
-        pointers = np.concatenate([[0], filled.cumsum() * data.shape[1]]).astype(PETSc.IntType)
-        matrix = scipy.sparse.csr_array(
-            (data.ravel(), indices.ravel(), pointers), (len(filled), starts[-1])
-        )
-        matrix.eliminate_zeros()
-        matrix.sort_indices()
-        return matrix
+            used = indices >= 0
+            pointers = np.concatenate([[0], used.sum(axis=1).cumsum()])[rows_before]
+            data, indices = data[used], indices[used]
+        entries = data.ravel(), indices.ravel(), checked_indices(pointers)
+        return scipy.sparse.csr_array(entries, (len(filled), width)), row_boxes

@@ -1,4 +1,4 @@
-"""Building and releasing PETSc's distributed matrices."""
+"""Between PETSc's distributed matrices and SciPy's local rows."""
 
 from typing import Any
 
@@ -6,7 +6,18 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 from petsc4py import PETSc
+
+
+def checked_indices(indices: Any) -> Any:
+    """Rising row pointers in PETSc's integer type."""
+    if indices[-1] > np.iinfo(PETSc.IntType).max:
+        raise OverflowError(
+            "A rank's matrix has too many entries for 32-bit indices. Use more ranks, or a PETSc "
+            "with 64-bit indices."
+        )
+    return indices.astype(PETSc.IntType, copy=False)
 
 
 def from_rows(comm: MPI.Comm, rows: Any, local_columns: int) -> PETSc.Mat:
@@ -23,14 +34,23 @@ def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
-def destroy_members(*holders: Any) -> None:
-    """Destroy the PETSc objects among the attributes, and in the lists, of `holders`.
+def selection(comm: MPI.Comm, chosen: NDArray[Any], local_columns: int) -> PETSc.Mat:
+    """The matrix that gives each rank the `chosen` entries of a distributed vector."""
+    shape = len(chosen), comm.allreduce(local_columns)
+    return from_rows(comm, incidence(np.arange(len(chosen)), chosen, shape), local_columns)
 
-    On several ranks petsc4py would keep them until their communicator is next cleaned up,
-    which for that of a discarded mesh is never.
-    """
-    for holder in holders:
-        for value in getattr(holder, "__dict__", {}).values():
-            for member in value if isinstance(value, list) else [value]:
-                if isinstance(member, PETSc.Object):
-                    member.destroy()
+
+def own_block(A: PETSc.Mat) -> Any:
+    """A copy of the owned rows and columns, as a CSR array."""
+    pointers, columns, values = A.getDiagonalBlock().getValuesCSR()
+    return scipy.sparse.csr_array((values, columns, pointers), A.local_size)
+
+
+def coupled_to_other_ranks(A: PETSc.Mat) -> NDArray[np.bool_]:
+    """Whether each owned row has entries outside `own_block`."""
+    block = A.getDiagonalBlock()
+    (x, y), (x_own, y_own) = A.createVecs(), block.createVecs()
+    x_own.array[:] = x.array[:] = np.random.default_rng(A.comm.rank).uniform(1, 2, x.local_size)
+    A.mult(x, y)
+    block.mult(x_own, y_own)
+    return y.array_r != y_own.array_r

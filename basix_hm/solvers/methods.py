@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from basix_hm.elements import bases_in
 from basix_hm.fem.collective import anywhere, warn_once
 from basix_hm.fem.meshes import Survey, survey
-from basix_hm.solvers import inspection
+from basix_hm.solvers import garbage, inspection
 from basix_hm.solvers.direct import use_factorisation
 from basix_hm.solvers.multigrid import Multigrid
 from basix_hm.solvers.operator import MatrixFree, set_owned
@@ -63,11 +63,6 @@ class Method:
         # We raise in any case, with the cause, and "auto" may still have a way out.
         ksp.setErrorIfNotConverged(False)
 
-    def holders(self) -> list[Any]:
-        """The objects that hold PETSc objects."""
-        hierarchy = self._multigrid and self._multigrid.hierarchy
-        return [self, getattr(self, "_refinement", None), hierarchy]
-
     def give_up_multigrid(self) -> bool:
         """Turn to the direct solver from the next set-up on, if the choice was ours."""
         allowed = self.name == "multigrid" and self._request == "auto"
@@ -118,7 +113,7 @@ class Method:
 
         if self.name == "direct" and matrix.getType() == "nest":
             matrix = matrix.convert("aij", PETSc.Mat())
-        shell = PETSc.Mat().createPython(A.getSizes(), operator, A.comm)
+        shell = PETSc.Mat().createPython(A.getSizes(), garbage.context(operator), A.comm)
         ksp.setOperators(shell.setUp(), matrix)
         if self._own_krylov:
             use_cg = self.name == "multigrid" and self._positive
@@ -138,7 +133,7 @@ class Method:
             pc.setFromOptions()
         else:
             pc.setUseAmat(False)
-        PETSc.garbage_cleanup(A.comm)
+        garbage.collect(V.mesh.comm)
 
         weights = set_owned(operator.vector(), list(map(dof_weights, self._spaces)))
         self._refinement = Refinement(operator, ksp, weights, root, self._report)

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from basix_hm.fem.meshes import survey
+from basix_hm.solvers import garbage
 from basix_hm.solvers.coarse import Action, coarse_operators
 from basix_hm.solvers.direct import use_factorisation
 from basix_hm.solvers.hierarchy import Hierarchy
+from basix_hm.solvers.matrices import own_block
 from basix_hm.solvers.patches import tile_patches, vertex_patches
 from basix_hm.solvers.sites import Sites, free_dofs, is_scalar_li_wu, owned_sites
 from basix_hm.solvers.smoother import Smoother, SmootherKSP
@@ -55,22 +57,27 @@ class Multigrid:
     def __init__(self, V: Any, sites: list[Sites], free: NDArray[np.bool_]) -> None:
         self._V, self._basis = V, V.ufl_element().nodal_basis
         self._tuning = tuning(self._basis.m, self._basis.n)
-        self.hierarchy = Hierarchy(V.mesh, sites, free, *self._tuning[:2])
+        self._hierarchy = Hierarchy(V.mesh, sites, free, *self._tuning[:2])
 
     def _patches(self, level: int, size: int) -> Any:
         m, n = self._basis.m, self._basis.n
-        if level == len(self.hierarchy.prolongations):
+        if level == len(self._hierarchy.prolongations):
             # In 3D the cells round a vertex hold too many DOFs to store their inverse.
             return vertex_patches(self._V, self._basis, closed=n < 3) if m > n else None
         if self._tuning.tiles is None:
             return None
-        return tile_patches(list(self.hierarchy.splines_of(level)), size, n, *self._tuning.tiles)
+        return tile_patches(list(self._hierarchy.splines_of(level)), size, n, *self._tuning.tiles)
 
     def configure(self, pc: PETSc.PC, A: PETSc.Mat, action: Action | None = None) -> None:
         """Make `pc` a V-cycle for the assembled matrix A, whose matrix-free form is `action`."""
-        P, mesh = self.hierarchy.prolongations, self._V.mesh
-        resolution = survey(mesh).resolution
-        operators = [*coarse_operators(A, self.hierarchy, self._basis.m, resolution, action), A]
+        P, mesh = self._hierarchy.prolongations, self._V.mesh
+        folder = Path(dolfinx.jit.get_options()["cache_dir"], "basix_hm").absolute()
+        block, resolution = own_block(A), survey(mesh).resolution
+        finest = self._hierarchy.interpolation.galerkin(A, block, folder)
+        operators = [
+            *coarse_operators(A, finest, self._hierarchy, self._basis.m, resolution, action),
+            A,
+        ]
         pc.setType("none")
         pc.setType("mg")
         pc.setUseAmat(False)
@@ -80,13 +87,17 @@ class Multigrid:
         use_factorisation(coarse.getPC(), symmetric=True, null_pivots=True)
 
         options = PETSc.Options(f"{pc.getOptionsPrefix() or ''}mg_levels_")
-        folder = Path(dolfinx.jit.get_options()["cache_dir"], "basix_hm").absolute()
         for level, operator in enumerate(operators[1:], 1):
             pc.setMGInterpolation(level, P[level - 1])
             pc.getMGSmoother(level).setOperators(operator)
             if options.hasName("ksp_type") or options.hasName("pc_type"):
                 continue
-            smoother = Smoother(operator, self._patches(level, operator.size[0]), folder)
+            smoother = Smoother(
+                operator,
+                block if operator is A else own_block(operator),
+                self._patches(level, operator.size[0]),
+                folder,
+            )
             sweeps = self._tuning.sweeps if operator is A else self._tuning.spline_sweeps
             for ksp, backwards in (
                 (pc.getMGSmootherUp(level), True),
@@ -94,7 +105,7 @@ class Multigrid:
             ):
                 ksp.setOperators(operator)
                 ksp.setType("python")
-                ksp.setPythonContext(SmootherKSP(smoother, backwards))
+                ksp.setPythonContext(garbage.context(SmootherKSP(smoother, backwards)))
                 ksp.getPC().setType("none")
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
                 ksp.setTolerances(max_it=sweeps)
@@ -117,6 +128,7 @@ class _FollowingMultigrid:
         self._cycle.setOperators(A)
         self._multigrid.configure(self._cycle, A)
         self._cycle.setUp()
+        garbage.collect(pc.comm.tompi4py())
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """One V-cycle."""
@@ -145,5 +157,6 @@ def set_multigrid(pc: PETSc.PC, V: Any, bcs: Sequence[Any] = ()) -> None:
         raise ValueError("Multigrid needs a scalar Li-Wu space. For a subspace, collapse it.")
     multigrid = Multigrid(V, owned_sites(V), free_dofs(V, bcs))
     context = _FollowingMultigrid(multigrid, V.dofmap.index_map.size_global)
+    garbage.watch(context, V.mesh.comm)
     pc.setType("python")
-    pc.setPythonContext(context)
+    pc.setPythonContext(garbage.context(context))

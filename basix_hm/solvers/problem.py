@@ -14,9 +14,8 @@ from petsc4py import PETSc
 
 from basix_hm.fem.collective import anywhere, warn_once
 from basix_hm.fem.roundoff import only_preconditioning
-from basix_hm.solvers import inspection
+from basix_hm.solvers import garbage, inspection
 from basix_hm.solvers.arguments import loads_for, or_zero, owned_size, spaces_of
-from basix_hm.solvers.matrices import destroy_members
 from basix_hm.solvers.methods import Method
 from basix_hm.solvers.operator import MatrixFree, assemble, parts, set_owned
 from basix_hm.solvers.options import pushed
@@ -83,6 +82,7 @@ class LinearProblem(petsc.LinearProblem):
         bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
         super().__init__(a, L, bcs=bcs, petsc_options_prefix=petsc_options_prefix, **kwargs)
 
+        garbage.watch(self, self._comm)
         self._forms, self._options = (a, kwargs.get("P")), dict(petsc_options or {})
         names = ("form_compiler_options", "jit_options", "entity_maps")
         self._operator = MatrixFree(a, self._spaces, self.b, **{k: kwargs.get(k) for k in names})
@@ -94,10 +94,7 @@ class LinearProblem(petsc.LinearProblem):
             self.solver.setMonitor(lambda _, i, r: report(f"  iteration {i}: residual {r:.2e}"))
 
     def __del__(self) -> None:
-        method = getattr(self, "_method", None)
-        destroy_members(
-            self, getattr(self, "_operator", None), *(method.holders() if method else ())
-        )
+        """Leave PETSc's objects to `garbage`: the stock destructor can hang."""
 
     @property
     def method(self) -> str:
@@ -111,6 +108,7 @@ class LinearProblem(petsc.LinearProblem):
             ConvergenceError: If the problem is singular or the iteration fails. `u` is then
                 left as it was.
         """
+        garbage.collect(self._comm)
         with pushed(self.solver.getOptionsPrefix(), self._options):
             self._update()
             try:
@@ -125,7 +123,6 @@ class LinearProblem(petsc.LinearProblem):
         for part in parts(self.x):
             part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         petsc.assign(self.x, self.u)
-        PETSc.garbage_cleanup(self.A.comm)
         return self.u
 
     def _update(self) -> None:

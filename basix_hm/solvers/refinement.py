@@ -122,7 +122,8 @@ class Refinement:
             step.pointwiseMult(self._operator.free, step)
             x.axpy(1, step)
             size = self._norm(step) / (self._norm(x) or np.nan)
-            self._report(f"correction {size:.1e} after {self.iterations} iterations")
+            if cycle:
+                self._report(f"relative correction {size:.1e}")
             if ksp.getConvergedReason() < 0 or not np.isfinite(size):
                 raise _failure(f"The Krylov solver stopped with {_reason(ksp)}.")
             if near_inverse and not cycle:

@@ -16,8 +16,14 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from basix_hm.fem.collective import on_all_ranks
-from basix_hm.kernels.sweeps import PatchSweeps
-from basix_hm.solvers.matrices import destroy_members, from_rows, incidence
+from basix_hm.kernels.sparse import PatchSweeps
+from basix_hm.solvers.matrices import (
+    coupled_to_other_ranks,
+    from_rows,
+    incidence,
+    own_block,
+    selection,
+)
 
 
 def _colours(comm: MPI.Comm, A: PETSc.Mat, rows: NDArray[Any]) -> list[int]:
@@ -35,8 +41,7 @@ class _Turn:
     """The rows near other ranks that the ranks of one colour sweep over."""
 
     def __init__(self, comm: MPI.Comm, A: PETSc.Mat, rows: NDArray[Any]) -> None:
-        selection = incidence(np.arange(len(rows)), rows, (len(rows), A.size[1]))
-        self._select = from_rows(comm, selection, A.local_size[1])
+        self._select = selection(comm, rows, A.local_size[1])
         self._rows_of_A = self._select.matMult(A)
         self._residual, self._step = self._select.createVecLeft(), self._select.createVecLeft()
 
@@ -56,20 +61,20 @@ class Smoother:
 
     Args:
         A: The level's matrix.
+        csr: Its block of owned rows and columns, from `own_block`.
         patches: A CSR array with a row of global indices for each patch of this rank.
             None makes each owned row a patch.
         folder: The kernel cache.
     """
 
-    def __init__(self, A: PETSc.Mat, patches: Any, folder: Path) -> None:
+    def __init__(self, A: PETSc.Mat, csr: Any, patches: Any, folder: Path) -> None:
         comm = A.comm.tompi4py()
         first, end = A.getOwnershipRange()
         if patches is None:
             rows = np.arange(first, end + 1, dtype=PETSc.IntType)
             entries = np.ones(end - first, bool), rows[:-1], rows - first
             patches = scipy.sparse.csr_array(entries, (end - first, A.size[1]))
-        csr = A.getDiagonalBlock().getValuesCSR()
-        self.turns: list[_Turn] = []
+        self._turns: list[_Turn] = []
         if comm.size > 1:
             shared = self._reach_other_ranks(A, patches)
             self._prepare_turns(comm, A, patches[shared], folder)
@@ -81,14 +86,7 @@ class Smoother:
     def _reach_other_ranks(A: PETSc.Mat, patches: Any) -> NDArray[np.bool_]:
         """Whether a patch has a row that is another rank's or is coupled to one."""
         first, end = A.getOwnershipRange()
-        x, y = A.createVecs()
-        x.array[:] = np.random.default_rng(first).uniform(1, 2, end - first)
-        A.mult(x, y)
-        block = A.getDiagonalBlock()
-        x_own, y_own = block.createVecs()
-        x_own.array[:] = x.array_r
-        block.mult(x_own, y_own)
-        outward = np.append(y.array_r != y_own.array_r, True)
+        outward = np.append(coupled_to_other_ranks(A), True)
         local = patches.indices - first
         local[(local < 0) | (local >= end - first)] = end - first
         counts = np.concatenate([[0], outward[local].cumsum()])
@@ -99,16 +97,16 @@ class Smoother:
         index_set = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), PETSc.COMM_SELF)
         block = A.createSubMatrices(index_set)[0]
         with on_all_ranks(comm):
-            self._outer = PatchSweeps(folder, block.getValuesCSR(), patches.indptr, members)
+            self._outer = PatchSweeps(folder, own_block(block), patches.indptr, members)
         colours = _colours(comm, A, rows)
         for colour in range(max(colours) + 1):
-            self.turns.append(_Turn(comm, A, rows if colours[comm.rank] == colour else rows[:0]))
+            self._turns.append(_Turn(comm, A, rows if colours[comm.rank] == colour else rows[:0]))
 
     def sweep(self, b: PETSc.Vec, x: PETSc.Vec, backwards: bool) -> None:
         """One pass over all patches. The backward pass is the adjoint of the forward one."""
         if not backwards:
             self._inner(b.array_r, x.array, False)
-        for turn in self.turns[::-1] if backwards else self.turns:
+        for turn in self._turns[::-1] if backwards else self._turns:
             turn.take(self._outer, b, x, backwards)
         if backwards:
             self._inner(b.array_r, x.array, True)
@@ -125,7 +123,3 @@ class SmootherKSP:
         for _ in range(ksp.max_it):
             self._smoother.sweep(b, x, self._backwards)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
-
-    def destroy(self, ksp: PETSc.KSP) -> None:
-        """Called by PETSc when the cycle is destroyed."""
-        destroy_members(*self._smoother.turns)

@@ -1,0 +1,97 @@
+"""The prolongation from the finest splines to the Li-Wu space."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from basix_hm.fem.collective import on_all_ranks
+from basix_hm.kernels.sparse import galerkin_product
+from basix_hm.solvers import garbage
+from basix_hm.solvers.matrices import coupled_to_other_ranks, from_rows, selection
+
+
+def _block_diagonal(comm: MPI.Comm, block: Any) -> PETSc.Mat:
+    """The distributed matrix with each rank's CSR array on its diagonal, sharing its memory."""
+    csr = (
+        *(a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices)),
+        block.data.astype(PETSc.ScalarType, copy=False),
+    )
+    nothing = np.zeros_like(csr[0]), csr[1][:0], csr[2][:0]
+    size = [(count, None) for count in block.shape]
+    return PETSc.Mat().createAIJWithArrays(
+        size, (csr, nothing) if comm.size > 1 else csr, comm=comm
+    )
+
+
+class Interpolation:
+    """P = Q E, where E gives each rank a copy of the splines it touches and Q takes their DOFs.
+
+    It is the context of a Python Mat.
+
+    Args:
+        comm: The communicator.
+        local: This rank's block of Q, as a CSR array.
+        groups: For each row of the block, its box of the spline grid.
+        ids: For each column of the block, the spline's global number.
+        owned: The number of splines that this rank owns.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        local: Any,
+        groups: NDArray[np.intp],
+        ids: NDArray[np.int64],
+        owned: int,
+    ) -> None:
+        self._comm, self._local, self._groups = comm, local, groups
+        self._Q = _block_diagonal(comm, local)
+        self._E = selection(comm, ids, owned)
+        self._copies = self._E.createVecLeft()
+
+    def operator(self) -> PETSc.Mat:
+        """P as a PETSc matrix."""
+        sizes = self._Q.getSizes()[0], self._E.getSizes()[1]
+        return PETSc.Mat().createPython(sizes, garbage.context(self), self._comm).setUp()
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = P x."""
+        self._E.mult(x, self._copies)
+        self._Q.mult(self._copies, y)
+
+    def multAdd(self, _: Any, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec) -> None:
+        """z = y + P x."""
+        self._E.mult(x, self._copies)
+        self._Q.multAdd(self._copies, y, z)
+
+    def multTranspose(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = P^T x."""
+        self._Q.multTranspose(x, self._copies)
+        self._E.multTranspose(self._copies, y)
+
+    def galerkin(self, A: PETSc.Mat, block: Any, folder: Path) -> PETSc.Mat:
+        """P^T A P, where `block` is `own_block(A)` and `folder` the kernel cache."""
+        comm = self._comm
+        with on_all_ranks(comm):
+            own = galerkin_product(folder, block, self._local, self._groups)
+        product = _block_diagonal(comm, own)
+        if comm.size == 1:
+            return product
+
+        # PETSc does the few entries of A that join two ranks.
+        first, end = A.getOwnershipRange()
+        S = selection(comm, first + np.flatnonzero(coupled_to_other_ranks(A)), end - first)
+        pointers, columns, values = S.matMult(A).getValuesCSR()
+        values[(first <= columns) & (columns < end)] = 0
+        joins = scipy.sparse.csr_array((values, columns, pointers), (len(pointers) - 1, A.size[1]))
+        joins.eliminate_zeros()
+        right = from_rows(comm, joins, end - first).matMult(self._Q)
+        across = S.matMult(self._Q).transposeMatMult(right)
+        across.axpy(1, product)
+        return across.ptap(self._E)
