@@ -62,12 +62,15 @@ def test_refinement_where_the_matrix_alone_fails(options):
     assert errornorm(uh, (x - x**2) ** 3, 0) < 1e-11
 
 
-def test_beyond_double_precision_it_raises_and_keeps_u():
-    V = space(irregular(1, 4000), 6)
+@both_solvers
+def test_beyond_double_precision_it_raises_and_keeps_u(solver):
+    """Rounding the DOFs of the true solution would already spoil its sixth derivative."""
+    V = space(irregular(1, 100), 6)
+    bcs = [clamped(V, ufl.exp(ufl.SpatialCoordinate(V.mesh)[0]))]
     u = fem.Function(V)
     u.x.array[:] = 7
     with pytest.raises(ConvergenceError, match="double precision"):
-        solve(V, 6, 1.0, u=u)
+        solve(V, 6, 1.0, bcs, u=u, solver=solver)
     assert largest(u.x.array - 7) == 0
 
 

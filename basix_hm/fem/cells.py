@@ -34,9 +34,16 @@ def chunks(count: int, size: int = 8192) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def cell_nodes(mesh: Any) -> Indices:
+    """The geometry nodes of all cells. DOLFINx would copy them at each access."""
+    if not hasattr(mesh, "_basix_hm_nodes"):
+        mesh._basix_hm_nodes = mesh.geometry.dofmaps[0]
+    return mesh._basix_hm_nodes
+
+
 def cell_vertices(mesh: Any, cells: Any) -> NDArray[np.float64]:
     """Vertex coordinates, with shape (cells, n + 1, n)."""
-    return mesh.geometry.x.take(mesh.geometry.dofmaps[0][cells], axis=0)[..., : mesh.topology.dim]
+    return mesh.geometry.x.take(cell_nodes(mesh)[cells], axis=0)[..., : mesh.topology.dim]
 
 
 def cell_dofs(V: Any, cells: Any) -> Indices:
@@ -53,7 +60,7 @@ def dof_centroids(V: Any, basis: NodalBasis, cells: Any) -> NDArray[np.float64]:
     weights = np.zeros((basis.dim, basis.n + 1))
     for row, dof in zip(weights, basis.dofs, strict=True):
         row[list(dof.entity)] = 1 / len(dof.entity)
-    return weights @ V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cells]]
+    return weights @ V.mesh.geometry.x[cell_nodes(V.mesh)[cells]]
 
 
 def summed_over_ranks(vector: la.Vector) -> NDArray[Any]:

@@ -29,10 +29,8 @@ def check_matrix(a: Any) -> None:
     if _refining.get() or not isinstance(module, Module) or module.mesh is None:
         return
     mesh = module.mesh
-    # Relative to the solution, round-off grows like eps h^-order and the method's error
-    # falls like h^2 (h^order in 1D); docs/solvers.md has the measured crossings.
-    resolution = mesh._basix_hm_survey.resolution
-    spoiled = np.finfo(float).eps * resolution ** (module.order + 2) > 100
+    # Beyond this, round-off rivals the error of the method: see docs/solvers.md.
+    spoiled = np.finfo(float).eps * mesh._basix_hm_survey.resolution**module.order > 5e-4
     if spoiled and mesh.comm.rank == 0 and not hasattr(mesh, "_basix_hm_warned"):
         mesh._basix_hm_warned = True
         warnings.warn(

@@ -97,6 +97,10 @@ def _pattern(M: Any) -> Any:
 def galerkin_product(folder: Path, A: Any, P: Any, groups: NDArray[np.intp]) -> Any:
     """P^T A P for a real P, whose rows have nearly the same columns within each group."""
     size, count = len(groups), groups.max(initial=-1) + 1
+    # Taking the groups in the order of their rows keeps A and P in the cache.
+    last = np.zeros(count, np.intp)
+    last[groups] = np.arange(size)
+    groups = np.argsort(np.argsort(last))[groups]
     members = np.ones(size, bool), groups.astype(np.int32), np.arange(size + 1, dtype=np.int32)
     G = scipy.sparse.csc_array(members, (count, size)).tocsr()
     N, K = G @ _pattern(A), G @ _pattern(P)

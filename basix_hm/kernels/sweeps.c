@@ -51,13 +51,15 @@ WIDE int factor(idx size, csr A, idx patches, csr patch, idx widest, double* inv
 
 static inline double residual(csr A, idx i, const double* b, const double* x)
 {
-  const idx *row = A.row, *column = A.column;
-  const double* value = A.value;
-  double even = b[i], odd = 0;
-  idx k = row[i];
-  for (const idx end = row[i + 1] - 1; k < end; k += 2)
-    even -= value[k] * x[column[k]], odd -= value[k + 1] * x[column[k + 1]];
-  return even + odd - (k < row[i + 1] ? value[k] * x[column[k]] : 0);
+  const idx *column = A.column + A.row[i], *end = A.column + A.row[i + 1];
+  const double* value = A.value + A.row[i];
+  double sum[4] = {b[i], 0, 0, 0};
+  for (; column + 4 <= end; column += 4, value += 4)
+    for (int k = 0; k < 4; ++k)
+      sum[k] -= value[k] * x[column[k]];
+  for (; column < end; ++column, ++value)
+    sum[0] -= *value * x[*column];
+  return sum[0] + sum[1] + (sum[2] + sum[3]);
 }
 
 /* Solve on each patch in turn, forwards or backwards. `work` holds 2 * widest numbers. */
@@ -72,6 +74,9 @@ WIDE void sweep(csr A, idx patches, csr patch, const double* inverse, int64_t st
     const idx n = patch.row[p + 1] - patch.row[p];
     if (n == 1)
     {
+      const int64_t ahead = (int64_t)A.row[*in] + (backwards ? -256 : 256);
+      __builtin_prefetch(A.value + ahead), __builtin_prefetch(A.value + ahead + 8);
+      __builtin_prefetch(A.column + ahead);
       const double u = backwards ? *--inverse : *inverse++;
       x[*in] += u * u * residual(A, *in, b, x);
       continue;

@@ -116,8 +116,8 @@ def coarse_operators(
     m: int,
     resolution: float,
     action: Action | None,
-) -> list[PETSc.Mat]:
-    """The matrices of the spline levels, coarsest first.
+) -> tuple[list[PETSc.Mat], bool]:
+    """The matrices of the spline levels, coarsest first, and whether that one is accurate.
 
     Args:
         A: The assembled matrix.
@@ -153,4 +153,4 @@ def coarse_operators(
             noise.array[:] = np.sqrt(EPS * abs(inherited.array_r * A.getDiagonal().array_r))
             on_smoothest = if_probed
         operators.append(_made_definite(A, abs(noise.array_r)))
-    return operators[::-1]
+    return operators[::-1], bool(on_smoothest <= _TOLERATED)

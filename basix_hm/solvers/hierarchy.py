@@ -127,7 +127,7 @@ class Hierarchy:
         sums, counted = np.array([np.ones(len(wish)), wish]), []
         self._ancestors: list[NDArray[np.intp]] = []
         for _ in range(self._depth + 1):
-            boxes, where = np.unique(splines.pack(numbers), return_inverse=True)
+            boxes, where = splines.distinct(numbers)
             sums = np.array([np.bincount(where, s, len(boxes)) for s in sums])
             counted.append((boxes, sums))
             self._ancestors.append(where)

@@ -13,7 +13,14 @@ from petsc4py import PETSc
 from basix_hm.fem.collective import on_all_ranks
 from basix_hm.kernels.sparse import galerkin_product
 from basix_hm.solvers import garbage
-from basix_hm.solvers.matrices import coupled_to_other_ranks, from_rows, selection
+from basix_hm.solvers.matrices import (
+    fetch_rows,
+    from_rows,
+    incidence,
+    outer_block,
+    own_block,
+    summed_rows,
+)
 
 
 def _block_diagonal(comm: MPI.Comm, block: Any) -> PETSc.Mat:
@@ -52,7 +59,8 @@ class Interpolation:
     ) -> None:
         self._comm, self._local, self._groups = comm, local, groups
         self._Q = _block_diagonal(comm, local)
-        self._E = selection(comm, ids, owned)
+        self._ids, shape = ids, (len(ids), comm.allreduce(owned))
+        self._E = from_rows(comm, incidence(np.arange(len(ids)), ids, shape), owned)
         self._copies = self._E.createVecLeft()
 
     def operator(self) -> PETSc.Mat:
@@ -75,23 +83,24 @@ class Interpolation:
         self._Q.multTranspose(x, self._copies)
         self._E.multTranspose(self._copies, y)
 
-    def galerkin(self, A: PETSc.Mat, block: Any, folder: Path) -> PETSc.Mat:
-        """P^T A P, where `block` is `own_block(A)` and `folder` the kernel cache."""
+    def galerkin(self, A: PETSc.Mat, folder: Path) -> PETSc.Mat:
+        """P^T A P, where `folder` is the kernel cache."""
         comm = self._comm
         with on_all_ranks(comm):
-            own = galerkin_product(folder, block, self._local, self._groups)
-        product = _block_diagonal(comm, own)
+            own = galerkin_product(folder, own_block(A), self._local, self._groups)
         if comm.size == 1:
-            return product
+            return _block_diagonal(comm, own)
 
-        # PETSc does the few entries of A that join two ranks.
-        first, end = A.getOwnershipRange()
-        S = selection(comm, first + np.flatnonzero(coupled_to_other_ranks(A)), end - first)
-        pointers, columns, values = S.matMult(A).getValuesCSR()
-        values[(first <= columns) & (columns < end)] = 0
-        joins = scipy.sparse.csr_array((values, columns, pointers), (len(pointers) - 1, A.size[1]))
-        joins.eliminate_zeros()
-        right = from_rows(comm, joins, end - first).matMult(self._Q)
-        across = S.matMult(self._Q).transposeMatMult(right)
-        across.axpy(1, product)
-        return across.ptap(self._E)
+        # Add the few entries of A that join two ranks, in the columns of the copies.
+        joins, ghosts = outer_block(A)
+        rows = np.flatnonzero(np.diff(joins.indptr))
+        theirs = fetch_rows(self._Q, ghosts)
+        copies, columns = np.unique(theirs.indices, return_inverse=True)
+        theirs = scipy.sparse.csr_array(
+            (theirs.data, columns, theirs.indptr), (len(ghosts), len(copies))
+        )
+        across = self._local[rows].T.tocsr() @ (joins[rows] @ theirs)
+        ids = np.concatenate([self._ids, fetch_rows(self._E, copies).indices])
+        return summed_rows(
+            comm, scipy.sparse.hstack([own, across], "csr"), self._ids, ids, self._E.local_size[1]
+        )

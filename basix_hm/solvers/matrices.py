@@ -1,5 +1,6 @@
 """Between PETSc's distributed matrices and SciPy's local rows."""
 
+import ctypes
 from typing import Any
 
 from mpi4py import MPI
@@ -34,23 +35,82 @@ def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
-def selection(comm: MPI.Comm, chosen: NDArray[Any], local_columns: int) -> PETSc.Mat:
-    """The matrix that gives each rank the `chosen` entries of a distributed vector."""
-    shape = len(chosen), comm.allreduce(local_columns)
-    return from_rows(comm, incidence(np.arange(len(chosen)), chosen, shape), local_columns)
+def summed_rows(
+    comm: MPI.Comm, part: Any, rows: NDArray[Any], columns: NDArray[Any], owned: int
+) -> PETSc.Mat:
+    """The square matrix that sums each rank's CSR array `part`, placed at `rows` and `columns`.
+
+    `rows` includes the `owned` rows of this rank, in order.
+    """
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    entries = part.data, columns.astype(part.indices.dtype)[part.indices], part.indptr
+    part = scipy.sparse.csr_array(entries, (len(rows), starts[-1]))
+    owners = np.searchsorted(starts, rows, side="right") - 1
+    outbox: list[Any] = [None] * comm.size
+    for rank in set(np.unique(owners).tolist()) - {comm.rank}:
+        outbox[rank] = rows[owners == rank] - starts[rank], part[owners == rank]
+    inbox = [(np.arange(owned), part[owners == comm.rank]), *filter(None, comm.alltoall(outbox))]
+    places = np.concatenate([place for place, _ in inbox])
+    stacked = scipy.sparse.vstack([block for _, block in inbox], "csr")[
+        np.argsort(places, kind="stable")
+    ]
+    ends = np.concatenate([[0], np.bincount(places, minlength=owned).cumsum()])
+    total = scipy.sparse.csr_array(
+        (stacked.data, stacked.indices, stacked.indptr[ends]), (owned, starts[-1])
+    )
+    total.sum_duplicates()
+    return from_rows(comm, total, owned)
+
+
+def _outputs(function: str, handle: int | None, count: int, *rest: Any) -> list[int | None]:
+    """Call a function of PETSc's C API on a matrix, and return its `count` output pointers."""
+    pointers = [ctypes.c_void_p() for _ in range(count)]
+    call = getattr(ctypes.CDLL(PETSc.__file__), function)
+    if call(ctypes.c_void_p(handle), *map(ctypes.byref, pointers), *rest):
+        raise RuntimeError(f"PETSc's {function} failed.")
+    return [pointer.value for pointer in pointers]
+
+
+def _view(owner: PETSc.Mat, address: int | None, dtype: Any, count: int) -> NDArray[Any]:
+    size = int(count) * np.dtype(dtype).itemsize
+    memory: Any = (ctypes.c_char * size).from_address(address or 0)
+    memory.owner = owner
+    return np.frombuffer(memory, dtype) if size else np.zeros(0, dtype)
+
+
+def _csr_views(owner: PETSc.Mat, handle: int | None) -> tuple[NDArray[Any], ...]:
+    rows, columns, values = _outputs("MatSeqAIJGetCSRAndMemType", handle, 3, None)
+    pointers = _view(owner, rows, PETSc.IntType, owner.local_size[0] + 1)
+    indices = _view(owner, columns, PETSc.IntType, pointers[-1])
+    return _view(owner, values, PETSc.ScalarType, pointers[-1]), indices, pointers
 
 
 def own_block(A: PETSc.Mat) -> Any:
-    """A copy of the owned rows and columns, as a CSR array."""
-    pointers, columns, values = A.getDiagonalBlock().getValuesCSR()
-    return scipy.sparse.csr_array((values, columns, pointers), A.local_size)
+    """The owned rows and columns of an AIJ matrix, as a CSR array that shares its memory.
 
-
-def coupled_to_other_ranks(A: PETSc.Mat) -> NDArray[np.bool_]:
-    """Whether each owned row has entries outside `own_block`."""
+    It is valid until the pattern of A changes. petsc4py only offers a slow copy.
+    """
+    if A.getType() not in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ):
+        raise ValueError(f"Multigrid needs a matrix of type aij, not {A.getType()}.")
     block = A.getDiagonalBlock()
-    (x, y), (x_own, y_own) = A.createVecs(), block.createVecs()
-    x_own.array[:] = x.array[:] = np.random.default_rng(A.comm.rank).uniform(1, 2, x.local_size)
-    A.mult(x, y)
-    block.mult(x_own, y_own)
-    return y.array_r != y_own.array_r
+    return scipy.sparse.csr_array(_csr_views(block, block.handle), A.local_size)
+
+
+def outer_block(A: PETSc.Mat) -> tuple[Any, NDArray[Any]]:
+    """The rest of the owned rows on several ranks: a CSR array, and its columns' numbers."""
+    _, handle, numbers = _outputs("MatMPIAIJGetSeqAIJ", A.handle, 3)
+    values, indices, pointers = _csr_views(A, handle)
+    width = indices.max(initial=-1) + 1
+    block = scipy.sparse.csr_array((values, indices, pointers), (A.local_size[0], width))
+    return block, _view(A, numbers, PETSc.IntType, width)
+
+
+def index_set(indices: NDArray[Any]) -> PETSc.IS:
+    """The indices, for this rank alone."""
+    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), PETSc.COMM_SELF)
+
+
+def fetch_rows(A: PETSc.Mat, rows: NDArray[Any]) -> Any:
+    """Any sorted rows of A, as a CSR array with global columns. Collective."""
+    everything = PETSc.IS().createStride(A.size[1], comm=PETSc.COMM_SELF)
+    return own_block(A.createSubMatrices(index_set(rows), everything)[0]).copy()

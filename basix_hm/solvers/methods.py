@@ -12,12 +12,30 @@ from basix_hm.fem.meshes import Survey, survey
 from basix_hm.solvers import garbage, inspection
 from basix_hm.solvers.direct import use_factorisation
 from basix_hm.solvers.multigrid import Multigrid
-from basix_hm.solvers.operator import MatrixFree, set_owned
-from basix_hm.solvers.refinement import ConvergenceError, Refinement, dof_weights
+from basix_hm.solvers.operator import KrylovOperator, MatrixFree, set_owned
+from basix_hm.solvers.refinement import MARGIN, ROUNDING, ConvergenceError, Refinement, dof_weights
 from basix_hm.solvers.sites import is_scalar_li_wu, owned_sites
 from basix_hm.solvers.supports import moves_freely
 
 SOLVERS = ("auto", "direct", "multigrid")
+
+
+def _matrix_loss(V: Any) -> float:
+    """About the relative round-off of the assembled matrix on smooth functions."""
+    m = max(basis.m for basis in bases_in(V.ufl_element()))
+    return float(np.finfo(float).eps * survey(V.mesh).resolution ** (2 * m))
+
+
+def _derivatives_at_risk(V: Any) -> bool:
+    """Whether rounding the DOFs can drown the m-th derivatives of a slowly varying function."""
+    for basis in bases_in(V.ufl_element()):
+        values = [dof.order == 0 for dof in basis.dofs]
+        growth = (
+            np.linalg.norm(basis.modes(basis.m)[..., values]) * survey(V.mesh).resolution ** basis.m
+        )
+        if MARGIN * ROUNDING * growth > 1:
+            return True
+    return False
 
 
 def _multigrid_pays(spaces: list[Any], unknowns: int) -> bool:
@@ -29,7 +47,7 @@ def _multigrid_pays(spaces: list[Any], unknowns: int) -> bool:
     n = V.mesh.topology.dim
     if n == 1:
         # A factorisation is always faster here, but fails first.
-        return bool(np.finfo(float).eps * survey(V.mesh).resolution ** (2 * m) > 1e6)
+        return _matrix_loss(V) > 1e6
     return unknowns > ((20_000, 10_000) if m <= n else (300_000, 300_000))[n - 2]
 
 
@@ -113,20 +131,22 @@ class Method:
 
         if self.name == "direct" and matrix.getType() == "nest":
             matrix = matrix.convert("aij", PETSc.Mat())
-        shell = PETSc.Mat().createPython(A.getSizes(), garbage.context(operator), A.comm)
-        ksp.setOperators(shell.setUp(), matrix)
         if self._own_krylov:
             use_cg = self.name == "multigrid" and self._positive
             ksp.setType("cg" if use_cg else "gmres")
             ksp.setNormType(PETSc.KSP.NormType.NATURAL if use_cg else PETSc.KSP.NormType.DEFAULT)
+        weights = set_owned(operator.vector(), list(map(dof_weights, self._spaces)))
+        loss = _matrix_loss(V) if self.name == "multigrid" and ksp.getType() == "cg" else np.inf
+        context = garbage.context(KrylovOperator(operator, A, weights, loss))
+        ksp.setOperators(PETSc.Mat().createPython(A.getSizes(), context, A.comm).setUp(), matrix)
+        self._near_inverse = False
         if self.name == "multigrid":
             moved = anywhere(V.mesh.comm, survey(V.mesh) is not self._survey)
             if self._multigrid is None or new_dofs or moved:
                 self._multigrid = Multigrid(V, sites, operator.free.array_r.real > 0)
                 self._survey = survey(V.mesh)
-            self._multigrid.configure(
-                pc, matrix, operator.unconstrained if self._positive else None
-            )
+            action = operator.unconstrained if self._positive else None
+            self._near_inverse = self._multigrid.configure(pc, matrix, action) and self._positive
         elif self.name == "direct":
             pc.setType("none")
             use_factorisation(pc, symmetric)
@@ -135,7 +155,6 @@ class Method:
             pc.setUseAmat(False)
         garbage.collect(V.mesh.comm)
 
-        weights = set_owned(operator.vector(), list(map(dof_weights, self._spaces)))
         self._refinement = Refinement(operator, ksp, weights, root, self._report)
         if pc.getType() in ("lu", "cholesky"):
             self._report("checking that the problem is not singular")
@@ -144,6 +163,7 @@ class Method:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
         """Improve x, which has the boundary values; return the number of iterations."""
-        near_inverse = self.name == "multigrid" and self._positive
-        self._refinement.solve(b, x, self._ksp.rtol, near_inverse)
+        self._refinement.solve(b, x, self._ksp.rtol, self._near_inverse)
+        if any(_derivatives_at_risk(V) for V in self._spaces):
+            self._refinement.check_solution(x)
         return self._refinement.iterations

@@ -14,7 +14,6 @@ from basix_hm.solvers import garbage
 from basix_hm.solvers.coarse import Action, coarse_operators
 from basix_hm.solvers.direct import use_factorisation
 from basix_hm.solvers.hierarchy import Hierarchy
-from basix_hm.solvers.matrices import own_block
 from basix_hm.solvers.patches import tile_patches, vertex_patches
 from basix_hm.solvers.sites import Sites, free_dofs, is_scalar_li_wu, owned_sites
 from basix_hm.solvers.smoother import Smoother, SmootherKSP
@@ -40,15 +39,11 @@ class Tuning(NamedTuple):
 
 def tuning(m: int, n: int) -> Tuning:
     """The fastest measured choices. Elements with several layers need patches."""
-    if m > n:
-        return Tuning(
-            1.0,
-            1500 if n > 2 else (11 + m) ** 2,
-            1,
-            1,
-            (4, min(2 * (m - 2), 4)) if n < 3 else (2, 1),
-        )
-    return Tuning(2.0, 400, 2, 2, None) if n < 3 else Tuning(1.25, 1000, 3, 2, None)
+    if m <= n:
+        return Tuning(2.0, 20**n, 2, 2, None) if n < 3 else Tuning(1.25, 1000, 3, 2, None)
+    # More than a dozen boxes along an axis would make the coarsest solve lose too many digits.
+    coarsest = min((11 + m) ** n, 1000)
+    return Tuning(1.0, coarsest, 1, 1, (4, min(2 * (m - 2), 4)) if n < 3 else (2, 1))
 
 
 class Multigrid:
@@ -68,16 +63,18 @@ class Multigrid:
             return None
         return tile_patches(list(self._hierarchy.splines_of(level)), size, n, *self._tuning.tiles)
 
-    def configure(self, pc: PETSc.PC, A: PETSc.Mat, action: Action | None = None) -> None:
-        """Make `pc` a V-cycle for the assembled matrix A, whose matrix-free form is `action`."""
-        P, mesh = self._hierarchy.prolongations, self._V.mesh
+    def configure(self, pc: PETSc.PC, A: PETSc.Mat, action: Action | None = None) -> bool:
+        """Make `pc` a V-cycle for the assembled matrix A, whose matrix-free form is `action`.
+
+        Returns whether round-off has left the cycle effective on the smoothest functions.
+        """
+        P, resolution = self._hierarchy.prolongations, survey(self._V.mesh).resolution
         folder = Path(dolfinx.jit.get_options()["cache_dir"], "basix_hm").absolute()
-        block, resolution = own_block(A), survey(mesh).resolution
-        finest = self._hierarchy.interpolation.galerkin(A, block, folder)
-        operators = [
-            *coarse_operators(A, finest, self._hierarchy, self._basis.m, resolution, action),
-            A,
-        ]
+        finest = self._hierarchy.interpolation.galerkin(A, folder)
+        operators, accurate = coarse_operators(
+            A, finest, self._hierarchy, self._basis.m, resolution, action
+        )
+        operators.append(A)
         pc.setType("none")
         pc.setType("mg")
         pc.setUseAmat(False)
@@ -92,12 +89,7 @@ class Multigrid:
             pc.getMGSmoother(level).setOperators(operator)
             if options.hasName("ksp_type") or options.hasName("pc_type"):
                 continue
-            smoother = Smoother(
-                operator,
-                block if operator is A else own_block(operator),
-                self._patches(level, operator.size[0]),
-                folder,
-            )
+            smoother = Smoother(operator, self._patches(level, operator.size[0]), folder)
             sweeps = self._tuning.sweeps if operator is A else self._tuning.spline_sweeps
             for ksp, backwards in (
                 (pc.getMGSmootherUp(level), True),
@@ -110,6 +102,7 @@ class Multigrid:
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
                 ksp.setTolerances(max_it=sweeps)
         pc.setFromOptions()
+        return accurate
 
 
 class _FollowingMultigrid:
@@ -123,6 +116,8 @@ class _FollowingMultigrid:
         A = pc.getOperators()[1]
         if A.size != (self._size, self._size) or "aij" not in A.getType():
             raise ValueError("Multigrid needs the assembled AIJ matrix of a form on its space.")
+        # The smoothers read its memory, which the user may reassemble while reusing this cycle.
+        A = A.copy()
         self._cycle = PETSc.PC().create(pc.comm)
         self._cycle.setOptionsPrefix(pc.getOptionsPrefix())
         self._cycle.setOperators(A)

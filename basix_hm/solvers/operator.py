@@ -48,7 +48,7 @@ def _action(a: Any, test_space: Any, w: fem.Function) -> Any:
 
 
 class MatrixFree:
-    """The operator of a form, or of a square array of forms. It is a Python Mat's context.
+    """The operator of a form, or of a square array of forms.
 
     Args:
         a: The UFL form or forms.
@@ -81,7 +81,8 @@ class MatrixFree:
 
     def unconstrained(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, with no regard to boundary conditions."""
-        values, start = np.concatenate([p.array_r for p in parts(x)]), 0
+        pieces, start = [part.array_r for part in parts(x)], 0
+        values = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
         for w in self._w:
             count = w.x.index_map.size_local * w.x.block_size
             w.x.array[:count] = values[start : start + count]
@@ -90,7 +91,7 @@ class MatrixFree:
         assemble(self._result, self._forms)
         self._result.copy(y)
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, with rows and columns of the identity at constrained DOFs."""
         self._masked.pointwiseMult(self.free, x)
         self.unconstrained(self._masked, y)
@@ -106,3 +107,36 @@ class MatrixFree:
             self.unconstrained(x, r)
             r.aypx(-1, b)
         r.pointwiseMult(self.free, r)
+
+
+class KrylovOperator:
+    """The context of the Python Mat that the Krylov solver multiplies by.
+
+    The directions of conjugate gradients shrink with the error. Once one is so small that the
+    round-off of the faster assembled matrix cannot reach the tolerance, that matrix is used.
+
+    Args:
+        operator: The matrix-free operator.
+        A: The assembled matrix.
+        weights: Scale the DOFs so that their norm measures a function's size.
+        loss: The relative round-off of A on smooth functions; infinite to never use A.
+    """
+
+    def __init__(self, operator: MatrixFree, A: PETSc.Mat, weights: PETSc.Vec, loss: float) -> None:
+        self._operator, self._A, self._weights, self._loss = operator, A, weights, loss
+        self.start(0.0)
+
+    def start(self, rtol: float) -> None:
+        """Begin a Krylov solve with this tolerance."""
+        self._rtol, self._largest = rtol, 0.0
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = A x."""
+        if np.isfinite(self._loss):
+            y.pointwiseMult(self._weights, x)
+            size = y.norm()
+            self._largest = max(self._largest, size)
+            if self._loss * size < self._rtol * self._largest:
+                self._A.mult(x, y)
+                return
+        self._operator.mult(x, y)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from basix_hm.fem.cells import cell_nodes
 from basix_hm.reference.nodal import NodalBasis
 from basix_hm.solvers import splines
 from basix_hm.solvers.matrices import incidence
@@ -15,7 +16,7 @@ from basix_hm.solvers.splines import Keys
 
 def vertex_patches(V: Any, basis: NodalBasis, closed: bool) -> Any:
     """For each vertex the DOFs of the cells around it, or only those on entities at it."""
-    index_map, nodes = V.dofmap.index_map, V.mesh.geometry.dofmaps[0]
+    index_map, nodes = V.dofmap.index_map, cell_nodes(V.mesh)
     count = index_map.size_local + index_map.num_ghosts
     shape = len(V.mesh.geometry.x), count
     patches: Any = sum(

@@ -21,6 +21,7 @@ FLOOR = 1e-6
 MAX_CYCLES = 12
 # The m-th derivatives of a solution must be this many times their rounding error.
 MARGIN = 100
+ROUNDING = 2.0**-53
 
 
 class ConvergenceError(RuntimeError):
@@ -51,7 +52,7 @@ class Refinement:
 
     Args:
         operator: Gives the residuals.
-        ksp: Solves for the corrections.
+        ksp: Solves for the corrections, with a `KrylovOperator`.
         weights: Scale the DOFs so that their norm measures the function's size.
         root: The square root of the matrix's diagonal.
         report: Receives a line about each correction.
@@ -82,9 +83,15 @@ class Refinement:
         if self.iterations:
             self._check_energy(x, noise)
 
+    def check_solution(self, x: PETSc.Vec) -> None:
+        """Raise if the m-th derivatives of x are not well above their rounding error."""
+        self._operator.unconstrained(x, self._r)
+        if x.norm(PETSc.NormType.NORM_1):
+            self._check_energy(x, self._r)
+
     def _check_energy(self, x: PETSc.Vec, load: PETSc.Vec) -> None:
-        if not abs(x.dot(load)) > (MARGIN * np.finfo(float).eps * self._norm(x, self._root)) ** 2:
-            raise _failure("Rounding the solution's DOFs would change its energy.")
+        if not abs(x.dot(load)) > (MARGIN * ROUNDING * self._norm(x, self._root)) ** 2:
+            raise _failure("The highest derivatives of the solution are lost in round-off.")
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, near_inverse: bool) -> None:
         """Improve x, which has the boundary values, until its relative error is below rtol.
@@ -117,6 +124,7 @@ class Refinement:
                 ksp.rtol = float(np.clip(0.1 * rtol / estimate, rtol, max(rtol, 1e-2)))
             else:
                 ksp.rtol = max(rtol, 1e-3) if cycle else rtol
+            ksp.getOperators()[0].getPythonContext().start(ksp.rtol)
             ksp.solve(r, step)
             self.iterations += ksp.its
             step.pointwiseMult(self._operator.free, step)
@@ -126,8 +134,6 @@ class Refinement:
                 self._report(f"relative correction {size:.1e}")
             if ksp.getConvergedReason() < 0 or not np.isfinite(size):
                 raise _failure(f"The Krylov solver stopped with {_reason(ksp)}.")
-            if near_inverse and not cycle:
-                self._check_energy(step, r)
             stalled = size > previous / 4
             if size <= rtol or (stalled and size <= FLOOR):
                 return

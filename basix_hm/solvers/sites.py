@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basix_hm.elements import LiWuElement
-from basix_hm.fem.cells import Indices
+from basix_hm.fem.cells import Indices, cell_nodes
 from basix_hm.fem.meshes import survey
 from basix_hm.fem.moments import entity_quadrature
 from basix_hm.reference.dofs import sub_simplices
@@ -110,6 +110,6 @@ def owned_sites(V: Any) -> list[Sites]:
         place = place[: index_map.size_local]
         cells, entity = np.divmod(place[place >= 0], len(entities))
         dofs = dofmap.take(cells[:, None] * basis.dim + numbers.take(entity, axis=0))
-        nodes = geometry.dofmaps[0].take(cells * (n + 1) + entities.T.take(entity, axis=1))
+        nodes = cell_nodes(V.mesh).take(cells * (n + 1) + entities.T.take(entity, axis=1))
         found.append(Sites(basis, dofs, nodes, cells, x, origin))
     return found

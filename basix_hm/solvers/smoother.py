@@ -15,45 +15,80 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from basix_hm.fem.collective import on_all_ranks
+from basix_hm.fem.collective import anywhere, on_all_ranks
 from basix_hm.kernels.sparse import PatchSweeps
-from basix_hm.solvers.matrices import (
-    coupled_to_other_ranks,
-    from_rows,
-    incidence,
-    own_block,
-    selection,
-)
+from basix_hm.solvers.directory import Directory
+from basix_hm.solvers.matrices import fetch_rows, index_set, outer_block, own_block
 
 
-def _colours(comm: MPI.Comm, A: PETSc.Mat, rows: NDArray[Any]) -> list[int]:
-    """A colour for each rank, such that A does not couple the `rows` of ranks of one colour."""
-    Z = from_rows(comm, incidence(0, rows, (1, A.size[1])), A.local_size[1])
-    coupled = Z.matMult(A).matMult(Z.copy().transpose())
-    colours: list[int] = []
-    for neighbours in comm.allgather(coupled.getValuesCSR()[1].tolist()):
-        taken = {colours[rank] for rank in neighbours if rank < len(colours)}
-        colours.append(min(set(range(len(taken) + 1)) - taken))
-    return colours
+def _colour(comm: MPI.Comm, unknowns: NDArray[Any]) -> tuple[int, int]:
+    """This rank's colour and the number of colours; ranks of one share none of `unknowns`."""
+    directory, mine, count = Directory(comm, unknowns.astype(np.int64)), None, 0
+    priority = 1 + np.random.default_rng(0).permutation(comm.size)[comm.rank]
+
+    def highest_around(value: int) -> int:
+        return directory.reduce(np.full(len(unknowns), value), np.maximum).max(initial=value)
+
+    while anywhere(comm, mine is None):
+        candidate = mine is None
+        while anywhere(comm, candidate):
+            wins = highest_around(priority * candidate) == priority and candidate
+            mine = count if wins else mine
+            candidate &= not highest_around(int(wins))
+        count += 1
+    return mine or 0, count
 
 
-class _Turn:
-    """The rows near other ranks that the ranks of one colour sweep over."""
+class _Border:
+    """The patches that reach other ranks, swept on copies of the unknowns that they read."""
 
-    def __init__(self, comm: MPI.Comm, A: PETSc.Mat, rows: NDArray[Any]) -> None:
-        self._select = selection(comm, rows, A.local_size[1])
-        self._rows_of_A = self._select.matMult(A)
-        self._residual, self._step = self._select.createVecLeft(), self._select.createVecLeft()
+    def __init__(self, A: PETSc.Mat, patches: Any, folder: Path) -> None:
+        comm, written = A.comm.tompi4py(), np.unique(patches.indices)
+        rows = fetch_rows(A, written)
+        read = np.union1d(written, rows.indices)
+        places, lengths = np.searchsorted(read, written), np.zeros(len(read) + 1, int)
+        lengths[places + 1] = np.diff(rows.indptr)
+        entries = rows.data, np.searchsorted(read, rows.indices), lengths.cumsum()
+        local = scipy.sparse.csr_array(entries, (len(read), len(read)))
+        members = np.searchsorted(read, patches.indices)
+        with on_all_ranks(comm):
+            self._sweeps = PatchSweeps(folder, local, patches.indptr, members)
 
-    def take(self, sweeps: PatchSweeps, b: PETSc.Vec, x: PETSc.Vec, backwards: bool) -> None:
-        """Correct x on these rows."""
-        self._select.mult(b, self._residual)
-        self._rows_of_A.mult(x, self._step)
-        self._residual.axpy(-1, self._step)
-        self._step.set(0)
-        if self._step.local_size:
-            sweeps(self._residual.array_r, self._step.array, backwards)
-        self._select.multTransposeAdd(self._step, x, x)
+        self._b, self._x = (PETSc.Vec().createSeq(len(read), comm=PETSc.COMM_SELF) for _ in "bx")
+        whole = A.createVecRight()
+
+        def scatter(chosen: NDArray[Any]) -> PETSc.Scatter:
+            return PETSc.Scatter().create(
+                whole, index_set(read[chosen]), self._x, index_set(chosen)
+            )
+
+        self._colour, colours = _colour(comm, read)
+        self._load = scatter(places)
+        self._turns = [
+            [
+                scatter(chosen if c == self._colour else chosen[:0])
+                for chosen in (np.arange(len(read)), places)
+            ]
+            for c in range(colours)
+        ]
+
+    def sweep(self, b: PETSc.Vec, x: PETSc.Vec, backwards: bool) -> None:
+        """Let the colours take turns."""
+        self._load(b, self._b)
+        for colour, (read, write) in list(enumerate(self._turns))[:: -1 if backwards else 1]:
+            read(x, self._x)
+            if colour == self._colour:
+                self._sweeps(self._b.array_r, self._x.array, backwards)
+            write(self._x, x, mode=PETSc.ScatterMode.REVERSE)
+
+
+def _reach_other_ranks(A: PETSc.Mat, patches: Any) -> NDArray[np.bool_]:
+    """Whether a patch has a row that is another rank's or is coupled to one."""
+    first, end = A.getOwnershipRange()
+    outward = np.append(np.diff(outer_block(A)[0].indptr) > 0, True)
+    local = patches.indices - first
+    local[(local < 0) | (local >= end - first)] = end - first
+    return np.logical_or.reduceat(outward[local], patches.indptr[:-1])
 
 
 class Smoother:
@@ -61,55 +96,33 @@ class Smoother:
 
     Args:
         A: The level's matrix.
-        csr: Its block of owned rows and columns, from `own_block`.
         patches: A CSR array with a row of global indices for each patch of this rank.
             None makes each owned row a patch.
         folder: The kernel cache.
     """
 
-    def __init__(self, A: PETSc.Mat, csr: Any, patches: Any, folder: Path) -> None:
+    def __init__(self, A: PETSc.Mat, patches: Any, folder: Path) -> None:
         comm = A.comm.tompi4py()
         first, end = A.getOwnershipRange()
         if patches is None:
             rows = np.arange(first, end + 1, dtype=PETSc.IntType)
             entries = np.ones(end - first, bool), rows[:-1], rows - first
             patches = scipy.sparse.csr_array(entries, (end - first, A.size[1]))
-        self._turns: list[_Turn] = []
+        self._border = None
         if comm.size > 1:
-            shared = self._reach_other_ranks(A, patches)
-            self._prepare_turns(comm, A, patches[shared], folder)
+            shared = _reach_other_ranks(A, patches)
+            self._border = _Border(A, patches[shared], folder)
             patches = patches[~shared]
         with on_all_ranks(comm):
-            self._inner = PatchSweeps(folder, csr, patches.indptr, patches.indices - first)
-
-    @staticmethod
-    def _reach_other_ranks(A: PETSc.Mat, patches: Any) -> NDArray[np.bool_]:
-        """Whether a patch has a row that is another rank's or is coupled to one."""
-        first, end = A.getOwnershipRange()
-        outward = np.append(coupled_to_other_ranks(A), True)
-        local = patches.indices - first
-        local[(local < 0) | (local >= end - first)] = end - first
-        counts = np.concatenate([[0], outward[local].cumsum()])
-        return np.diff(counts[patches.indptr]) > 0
-
-    def _prepare_turns(self, comm: MPI.Comm, A: PETSc.Mat, patches: Any, folder: Path) -> None:
-        rows, members = np.unique(patches.indices, return_inverse=True)
-        index_set = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), PETSc.COMM_SELF)
-        block = A.createSubMatrices(index_set)[0]
-        with on_all_ranks(comm):
-            self._outer = PatchSweeps(folder, own_block(block), patches.indptr, members)
-        colours = _colours(comm, A, rows)
-        for colour in range(max(colours) + 1):
-            self._turns.append(_Turn(comm, A, rows if colours[comm.rank] == colour else rows[:0]))
+            self._inner = PatchSweeps(folder, own_block(A), patches.indptr, patches.indices - first)
 
     def sweep(self, b: PETSc.Vec, x: PETSc.Vec, backwards: bool) -> None:
         """One pass over all patches. The backward pass is the adjoint of the forward one."""
-        if not backwards:
-            self._inner(b.array_r, x.array, False)
-        for turn in self._turns[::-1] if backwards else self._turns:
-            turn.take(self._outer, b, x, backwards)
-        if backwards:
-            self._inner(b.array_r, x.array, True)
+        if self._border and backwards:
+            self._border.sweep(b, x, True)
+        self._inner(b.array_r, x.array, backwards)
+        if self._border and not backwards:
+            self._border.sweep(b, x, False)
 
 
 class SmootherKSP:

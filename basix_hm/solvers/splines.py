@@ -6,7 +6,7 @@ vanish on it. A key packs one such number per axis.
 
 from functools import cache
 from itertools import product
-from math import comb, factorial, perm
+from math import comb, factorial, perm, prod
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,21 @@ def pack(numbers: Any) -> Keys:
 def unpack(keys: Keys, n: int) -> Keys:
     """The inverse of `pack`."""
     return np.stack([(keys >> (bits(n) * (n - 1 - i))) % (1 << bits(n)) for i in range(n)])
+
+
+def distinct(numbers: Keys) -> tuple[Keys, NDArray[np.intp]]:
+    """The sorted keys of the columns of `numbers`, and the place of each column among them."""
+    if numbers.size:
+        low = numbers.min(axis=1, keepdims=True)
+        shape = (numbers.max(axis=1) - low[:, 0] + 1).tolist()
+        if prod(shape) <= 4 * numbers.size:
+            # Marking a dense block is several times faster than sorting.
+            flat = np.ravel_multi_index(tuple(numbers - low), shape)
+            marked = np.zeros(prod(shape), bool)
+            marked[flat] = True
+            found = np.array(np.unravel_index(np.flatnonzero(marked), shape)) + low
+            return pack(found), (marked.cumsum() - 1)[flat]
+    return np.unique(pack(numbers), return_inverse=True)
 
 
 def stencil(n: int, width: int) -> Keys:

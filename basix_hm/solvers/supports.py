@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
-from basix_hm.fem.cells import chunks, summed_over_ranks
+from basix_hm.fem.cells import cell_nodes, chunks, summed_over_ranks
 from basix_hm.fem.collective import anywhere
 from basix_hm.reference.multiindex import up_to
 from basix_hm.solvers.directory import Directory
@@ -22,7 +22,7 @@ from basix_hm.solvers.sites import Sites
 
 def _pieces(mesh: Any) -> tuple[int, NDArray[np.intp]]:
     """The number of connected pieces of the mesh, and the piece of each geometry node."""
-    comm, cells, count = mesh.comm, mesh.geometry.dofmaps[0], len(mesh.geometry.x)
+    comm, cells, count = mesh.comm, cell_nodes(mesh), len(mesh.geometry.x)
     graph = incidence(cells[:, :1], cells[:, 1:], (count, count))
     found, local = connected_components(graph, directed=False)
     labels = comm.rank + comm.size * np.arange(found)

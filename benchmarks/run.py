@@ -1,0 +1,270 @@
+"""Run the benchmarks and print their tables: `python benchmarks/run.py [SECTION ...]`.
+
+Every measurement has a process of its own, with one thread per rank. Those that are compared
+take turns, and the best of a few rounds counts. Leave the machine otherwise idle. All sections
+together take about an hour on two cores and need 20 GB.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CENTRE = 1.2653190875e-3  # of the clamped unit plate; the classical value is 1.26532e-3
+
+
+def measure(name, ranks=1, script="cases.py", env=None, **arguments):
+    """The result of one case, or None if it ran out of its time."""
+    command = [sys.executable, str(HERE / script), name, json.dumps(arguments)]
+    command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    run = subprocess.run(
+        command, env=os.environ | threads | (env or {}), capture_output=True, text=True
+    )
+    if run.returncode == -signal.SIGALRM:
+        return None
+    if run.returncode:
+        raise RuntimeError(f"{command} ended with {run.returncode}:\n{run.stderr[-3000:]}")
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def best(cases, rounds=3, key="seconds"):
+    """The fastest run of each of several cases."""
+    runs = [[measure(**case) for case in cases] for _ in range(rounds)]
+    return [min(results, key=lambda r: r[key]) for results in zip(*runs, strict=True)]
+
+
+def head(*names):
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def row(*cells):
+    print(
+        "|",
+        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
+        "|",
+        flush=True,
+    )
+
+
+def plate(size, **options):
+    return {"name": "solve", "m": 2, "n": 2, "size": size} | options
+
+
+SIZES = {(2, 2): 64, (3, 2): 32, (4, 2): 16, (2, 3): 8, (3, 3): 6}
+PEERS = {
+    "scikit-fem, Morley, MUMPS": {"name": "skfem_morley", "script": "peers.py"},
+    "NGSolve, hybridised HHJ": {"name": "ngsolve_hhj", "script": "peers.py"},
+    "DOLFINx, P2 interior penalty, MUMPS": {"name": "interior_penalty"},
+}
+
+
+def iterations():
+    head("m, n", "unknowns", "1 rank", "2 ranks", "4 ranks", "unknowns", "1 rank")
+    for (m, n), size in SIZES.items():
+        case = {"name": "solve", "m": m, "n": n, "shape": "irregular"}
+        small = [measure(ranks=ranks, size=size, **case) for ranks in (1, 2, 4)]
+        large = measure(size=size * round(64 ** (1 / n)), **case)
+        counts = (r["iterations"] for r in small)
+        row(f"{m}, {n}", small[0]["unknowns"], *counts, large["unknowns"], large["iterations"])
+
+
+def domains():
+    head("mesh", "m=2", "m=3", "m=4", "largest over smallest cell")
+    for shape in ("L", "holes", "cantilever", "graded"):
+        runs = [measure("solve", 2, m=m, n=2, size=64, shape=shape) for m in (2, 3, 4)]
+        row(shape, *(f"{r['iterations']} ({r['unknowns']})" for r in runs), runs[0]["grading"])
+
+
+def peers():
+    from matplotlib.figure import Figure
+
+    curves = {name: [] for name in ("basix_hm, multigrid", *PEERS)}
+    for size in (64, 128, 256, 512):
+        cases = [plate(size), *(case | {"size": size} for case in PEERS.values())]
+        # The two fastest get more rounds, since the headline is their ratio.
+        results = best(cases[:2], 4 if size == 512 else 1) + best(cases[2:], 1)
+        for curve, result in zip(curves.values(), results, strict=True):
+            curve.append(result)
+    head("512 x 512", "seconds", "over ours", "relative error at the centre")
+    for name, result in zip(curves, results, strict=True):
+        row(
+            name,
+            result["seconds"],
+            result["seconds"] / results[0]["seconds"],
+            abs(result["centre"] / CENTRE - 1),
+        )
+
+    axes = Figure(figsize=(6.4, 4.4), layout="constrained").subplots()
+    for name, curve in curves.items():
+        axes.loglog([r["unknowns"] for r in curve], [r["seconds"] for r in curve], "o-", label=name)
+    axes.set(
+        xlabel="unknowns", ylabel="seconds from mesh to solution", title="Clamped plate, one core"
+    )
+    axes.grid(alpha=0.3)
+    axes.legend()
+    axes.figure.savefig(HERE.parent / "docs" / "images" / "time.png", dpi=110)
+
+
+def equal_error():
+    head("centre within 1e-4", "1/h", "unknowns", "seconds")
+    cases = {"basix_hm": plate(0), "DOLFINx, P2 interior penalty": {"name": "interior_penalty"}}
+    cases["DOLFINx, P4 interior penalty"] = {"name": "interior_penalty", "degree": 4}
+    cases["NGSolve, HHJ of degree 3"] = PEERS["NGSolve, hybridised HHJ"] | {"degree": 3}
+    for name, case in cases.items():
+        ladder = (4, 6, 8, 12, 16, 24) if "degree" in case else (256, 320, 384, 416, 448, 512)
+        for size in ladder:
+            result = measure(**case | {"size": size})
+            if abs(result["centre"] / CENTRE - 1) < 1e-4:
+                row(name, size, result["unknowns"], result["seconds"])
+                break
+        else:
+            row(name, f"over {size}", "", "")
+
+
+def three_dimensions():
+    head("32^3 cubes", "unknowns", "iterations", "seconds after meshing", "MUMPS over ours")
+    for m in (2, 3):
+        ours = measure("solve", m=m, n=3, size=32)
+        seconds = ours["after_mesh"]
+        theirs = measure("mumps", m=m, n=3, size=32, limit=int(11 * seconds) + 1)
+        ratio = theirs["seconds"] / seconds if theirs else "over 11 (stopped)"
+        row(f"m={m}", ours["unknowns"], ours["iterations"], seconds, ratio)
+
+
+def assembly():
+    head("m=2, seconds", "P2 Laplace, seconds", "ratio")
+    result = measure("assembly", size=512)
+    row(result["ours"], result["P2"], result["ours"] / result["P2"])
+
+
+def accuracy():
+    head("m", "1/h", "unknowns", "L2 error", "extrapolated", "iterations", "seconds", "GB")
+    for m, size, expected in ((4, 256, 4.06e-6), (4, 512, 1.015e-6), (3, 1024, 1.68e-7)):
+        r = measure("example", 2, m=m, size=size)
+        row(
+            m,
+            size,
+            r["unknowns"],
+            f"{r['errors'][0]:.4e}",
+            f"{expected:.3e}",
+            r["iterations"],
+            r["seconds"],
+            r["bytes"] / 1e9,
+        )
+
+
+def growth():
+    head("m=2", "unknowns", "seconds", "GB", "time factor", "memory factor", "bytes per unknown")
+    for n, sizes, rounds in ((2, (362, 1145), 2), (3, (30, 65), 1)):
+        small, large = best([plate(size, n=n) for size in sizes], rounds)
+        row(f"{n}D", small["unknowns"], small["seconds"], small["bytes"] / 1e9, "", "", "")
+        factors = (large[key] / small[key] for key in ("seconds", "bytes"))
+        row(
+            f"{n}D",
+            large["unknowns"],
+            large["seconds"],
+            large["bytes"] / 1e9,
+            *factors,
+            large["bytes"] // large["unknowns"],
+        )
+
+
+def two_ranks():
+    head("m, n, 1/h", "with meshing", "after meshing", "second solve", "two separate runs")
+    for m, n, size in ((2, 2, 512), (3, 2, 160), (2, 3, 28)):
+        case = plate(size, m=m, n=n, again=True)
+        one, two, together = [], [], []
+        for _ in range(3):
+            one.append(measure(**case))
+            two.append(measure(ranks=2, **case))
+            with ThreadPoolExecutor() as pool:
+                pair = [pool.submit(measure, **case) for _ in range(2)]
+            together.append(max(run.result()["after_mesh"] for run in pair))
+        ratios = [
+            min(r[key] for r in one) / min(r[key] for r in two)
+            for key in ("seconds", "after_mesh", "again")
+        ]
+        row(f"{m}, {n}, {size}", *ratios, 2 * min(r["after_mesh"] for r in one) / min(together))
+
+
+def crossover():
+    head("m, n", "unknowns", "direct over multigrid", "unknowns", "direct over multigrid")
+    for m, n, *sizes in (
+        (2, 2, 32, 96),
+        (3, 2, 96, 256),
+        (4, 2, 96, 200),
+        (2, 3, 6, 10),
+        (3, 3, 6, 10),
+        (4, 3, 6, 12),
+    ):
+        cells = []
+        for size in sizes:
+            direct, multigrid = (
+                measure(**plate(size, m=m, n=n, solver=s)) for s in ("direct", "multigrid")
+            )
+            cells += [direct["unknowns"], direct["after_mesh"] / multigrid["after_mesh"]]
+        row(f"{m}, {n}", *cells)
+
+
+def compilation():
+    head("m, n", "m-Laplacian, seconds", "slowest errornorm, seconds")
+    for m, n in ((2, 2), (4, 2), (6, 2), (4, 3), (5, 3)):
+        with tempfile.TemporaryDirectory() as cache:
+            result = measure("compilation", m=m, n=n, env={"XDG_CACHE_HOME": cache})
+        row(f"{m}, {n}", result["form"], result["errornorm"])
+
+
+def round_off():
+    head("m, n", "1/h", "stock LU: L2, H^m", "LinearProblem: L2, H^m")
+    for m, n, size in (
+        (2, 1, 10_000),
+        (3, 2, 128),
+        (4, 2, 32),
+        (4, 2, 128),
+        (5, 2, 64),
+        (6, 2, 24),
+        (4, 1, 600),
+        (4, 1, 3000),
+    ):
+        runs = (measure("round_off", m=m, n=n, size=size, stock=s)["errors"] for s in (True, False))
+        row(f"{m}, {n}", size, *("{:.0e}, {:.0e}".format(*e) if e else "raises" for e in runs))
+
+
+def communication():
+    head("m, n", "unknowns", "ranks", "levels", "iterations", "messages", "kB", "reductions")
+    for m, n, size in ((2, 2, 256), (2, 3, 20)):
+        for ranks in (2, 4, 8):
+            r = measure("communication", ranks, m=m, n=n, size=size)
+            row(
+                f"{m}, {n}",
+                r["unknowns"],
+                ranks,
+                r["levels"],
+                r["iterations"],
+                round(r["messages"]),
+                round(r["bytes"] / 1e3),
+                round(r["reductions"]),
+            )
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(iterations, domains, peers, equal_error, three_dimensions, assembly, accuracy),
+        *(growth, two_ranks, crossover, compilation, round_off, communication),
+    )
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown section {unknown.pop()}. There are: {', '.join(SECTIONS)}.")
+    for title in sys.argv[1:] or SECTIONS:
+        print(f"\n## {title}\n")
+        SECTIONS[title]()
