@@ -15,7 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).parent
-CENTRE = 1.2653190875e-3  # of the clamped unit plate; the classical value is 1.26532e-3
+# The centre of the clamped unit plate, on which HHJ elements of degree 5 and 7 agree.
+CENTRE = 1.265319088e-3
 
 
 def measure(name, ranks=1, script="cases.py", env=None, **arguments):

@@ -173,6 +173,11 @@ def test_stock_conditions():
             laplacian(V, 3), load(V, 1.0), bcs=[bc], petsc_options_prefix="c_"
         ).solve()
 
+    morley, lagrange = space(msh, 2), fem.functionspace(msh, ("P", 2))
+    alike = fem.locate_dofs_topological((morley, lagrange), 1, side(msh, 0, 0))
+    with pytest.raises(ValueError, match="another element"):
+        fem.dirichletbc(fem.Function(lagrange), alike, morley)
+
     W = space(msh, 2, shape=(2,))
     pair = W.sub(1), W.sub(1).collapse()[0]
     by_place = fem.locate_dofs_geometrical(pair, lambda x: np.isclose(x[0], 0))

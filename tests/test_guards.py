@@ -87,7 +87,7 @@ def test_stock_writers(shared_path):
 @parallel
 def test_the_space_shows_the_true_element_and_no_dof_transformations():
     V = space(irregular(3, 1), 4)
-    assert not V.element.needs_dof_transformations
+    assert not V.element.needs_dof_transformations and not V.element.interpolation_ident
     assert V.element.basix_element.hash() == basix_hm.create_element("tetrahedron", 4).hash()
     assert V.clone().dofmap.index_map.size_global == V.dofmap.index_map.size_global
     with pytest.raises(ValueError, match="basix_hm.element"):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, graph, mesh
-from dolfinx.fem import petsc
+from dolfinx import fem, graph, la, mesh
+from dolfinx.fem import petsc, problems
+from dolfinx.nls.petsc import NewtonSolver
 from helpers import (
     COMM,
     box,
@@ -230,3 +231,38 @@ def test_dropped_problems_free_their_matrices(solver):
     del problem
     solve(space(irregular(2, 2), 2), 2, 1.0)
     assert A.getRefCount() == 1
+
+
+def test_solving_by_hand_with_stock_parts():
+    msh = irregular(2, 4)
+    V, (x, y) = space(msh, 3), ufl.SpatialCoordinate(msh)
+    a, L, bcs = laplacian(V, 3), load(V, fem.Constant(msh, 0.0)), [clamped(V, x * y**2)]
+    compiled = fem.form(a)
+    (dofmap,) = fem.create_dofmaps(COMM, msh.topology, [V.element])
+    assert dofmap.index_map.size_global == V.dofmap.index_map.size_global
+    pattern = fem.create_sparsity_pattern(compiled)
+    fem.build_sparsity_pattern(pattern, compiled)
+    pattern.finalize()
+    packed = {"constants": fem.pack_constants(compiled), "coeffs": fem.pack_coefficients(compiled)}
+    A = fem.assemble_matrix(fem.create_matrix(compiled), compiled, bcs, **packed)
+    A.scatter_reverse()
+    assert len(A.data) == pattern.num_nonzeros
+
+    b = fem.create_vector(V)
+    fem.apply_lifting(b.array, [compiled], [bcs])
+    b.scatter_reverse(la.InsertMode.add)
+    bcs[0].set(b.array)
+    problem = problems.LinearProblem(a, L, bcs)
+    assert errornorm(problem.solve().copy(), x * y**2, 0) < 1e-10
+    owned = V.dofmap.index_map.size_local
+    assert largest((b.array - problem.b.array)[:owned]) < 1e-12 * largest(b.array)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_stock_newton_solver():
+    msh = irregular(2, 4)
+    V, (x, y) = space(msh, 2), ufl.SpatialCoordinate(msh)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = (inner_grad(u, v, 2) + 100 * ufl.inner(u**3 - (x * y) ** 3, v)) * ufl.dx
+    NewtonSolver(COMM, petsc.NewtonSolverNonlinearProblem(F, u, [clamped(V, x * y)])).solve(u)
+    assert errornorm(u, x * y, 0) < 1e-6

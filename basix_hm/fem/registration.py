@@ -26,6 +26,12 @@ def _wrap(owner: Any, name: str, hook: Callable[..., Any]) -> None:
     setattr(owner, name, hooked)
 
 
+def _wrap_property(owner: type, name: str, hook: Callable[..., Any]) -> None:
+    """Like `_wrap`, for a read-only property."""
+    stock = getattr(owner, name)
+    setattr(owner, name, property(functools.partial(hook, stock.fget), doc=stock.__doc__))
+
+
 def _wrap_overload(function: Any, kind: type, hook: Callable[..., Any]) -> None:
     """Like `_wrap`, for one implementation of a `functools.singledispatch` function."""
     function.register(kind, functools.partial(hook, function.dispatch(kind)))
@@ -51,8 +57,8 @@ def _set_hooks() -> None:
     _wrap(dolfinx.jit, "ffcx_jit", jit.ffcx_jit)
     for module in (fem, fem.function):
         _wrap(module, "finiteelement", stock.finiteelement)
-    read = functools.partial(stock.basix_element, fem.FiniteElement.basix_element.fget)
-    fem.FiniteElement.basix_element = property(read, doc=fem.FiniteElement.basix_element.__doc__)
+    _wrap_property(fem.FiniteElement, "basix_element", stock.basix_element)
+    _wrap_property(fem.FiniteElement, "interpolation_ident", stock.interpolation_ident)
     _wrap(fem.FunctionSpace, "__init__", stock.create_space)
     _wrap(fem.FunctionSpace, "tabulate_dof_coordinates", stock.tabulate_dof_coordinates)
     _wrap(fem.Function, "eval", stock.evaluate)

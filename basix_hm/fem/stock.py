@@ -66,6 +66,11 @@ def basix_element(stock: Stock, element: Any) -> Any:
     return stock(element)
 
 
+def interpolation_ident(stock: Stock, element: Any) -> bool:
+    """The stand-in's DOFs are point values, as `dirichletbc` needs for zero; ours are not."""
+    return laid_out_basis(element._cpp_object) is None and stock(element)
+
+
 def create_space(stock: Stock, V: Any, mesh: Any, element: Any, cppV: Any) -> None:
     """Check the mesh of each new space."""
     stock(V, mesh, element, cppV)
@@ -104,8 +109,7 @@ def evaluate(
 def interpolate(stock: Stock, u: Any, u0: Any, cells0: Any = None, cells1: Any = None) -> None:
     """`Function.interpolate`, into and out of the space."""
     if not (_ours(u) or _ours(u0)):
-        if hasattr(u0, "function_space") and not isinstance(u0, fem.Function):
-            _refuse_cpp_function(u0)
+        _refuse_cpp_function(u0)
         stock(u, u0, cells0, cells1)
     elif isinstance(u0, int):
         raise NotImplementedError("Interpolate a callable into a Li-Wu space, not a C pointer.")
@@ -122,7 +126,8 @@ def interpolate(stock: Stock, u: Any, u0: Any, cells0: Any = None, cells1: Any =
 
 
 def _refuse_cpp_function(f: Any) -> None:
-    if next(_cpp_bases(f.function_space), None):
+    bare = hasattr(f, "function_space") and type(f).__module__.startswith("dolfinx.cpp")
+    if bare and next(_cpp_bases(f.function_space), None):
         raise NotImplementedError(
             "This is the C++ side of a Li-Wu function, such as bc.g. Copy its x.array into a "
             "dolfinx.fem.Function and use that."
@@ -174,12 +179,17 @@ def _check_constant(bc: Any) -> None:
 
 
 def create_bc(stock: Stock, self: Any, bc: Any) -> None:
-    """Refuse a constant value unless it is zero."""
+    """Refuse values that are not Li-Wu DOFs, unless they are zero."""
     stock(self, bc)
+    bases = list(_cpp_bases(bc.function_space))
     if not hasattr(bc.value, "function_space"):
-        if any(basis.m > 1 for basis in _cpp_bases(bc.function_space)):
-            self._basix_hm_constant = True
-            _check_constant(self)
+        self._basix_hm_constant = any(basis.m > 1 for basis in bases)
+        _check_constant(self)
+    elif bases != list(_cpp_bases(bc.value.function_space)):
+        raise ValueError(
+            "The boundary value has another element than the space, so its DOFs mean something "
+            "else. Use basix_hm.clamped(V, value), or interpolate it first."
+        )
 
 
 def set_bc(stock: Stock, bc: Any, *args: Any, **kwargs: Any) -> None:
@@ -232,6 +242,7 @@ def operator_matrix(stock: Stock, V0: Any, V1: Any) -> Any:
 def write(stock: Stock, *args: Any, **kwargs: Any) -> Any:
     """Refuse the file writers and `vtk_mesh`, which take DOFs for point values."""
     for argument in (*args, *kwargs.values()):
+        _refuse_cpp_function(argument)
         if any(map(_ours, argument if isinstance(argument, list | tuple) else [argument])):
             raise NotImplementedError(
                 "Li-Wu DOFs are not point values. Use basix_hm.write or basix_hm.plot, or "

@@ -48,7 +48,11 @@ def _multigrid_pays(spaces: list[Any], unknowns: int) -> bool:
     if n == 1:
         # A factorisation is always faster here, but fails first.
         return _matrix_loss(V) > 1e6
-    return unknowns > ((20_000, 10_000) if m <= n else (300_000, 300_000))[n - 2]
+    if m <= n:
+        return unknowns > 10_000
+    # Patches make multigrid dear, until the factors grow large or lose their digits.
+    spoiled = unknowns > 20_000 and _matrix_loss(V) > 1e3
+    return spoiled or unknowns > (1_500_000 if n == 2 else 200_000)
 
 
 class Method:

@@ -1,0 +1,26 @@
+"""Imports point only towards the lower layers."""
+
+import ast
+
+import pytest
+from processes import ROOT
+
+LAYERS = ["reference", "elements", "operators", "kernels", "fem", "solvers", "cli"]
+FIRST_USER = {"basix": "elements", "ufl": "elements", "ffcx": "kernels", "dolfinx": "fem"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports(layer):
+    package = ROOT / "basix_hm"
+    files = [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]
+    assert files
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                base = [node.module] if isinstance(node, ast.ImportFrom) else []
+                for alias in node.names:
+                    first, *rest = ".".join([*base, alias.name]).split(".")
+                    needs = (
+                        [*rest, "cli"][0] if first == "basix_hm" else FIRST_USER.get(first, layer)
+                    )
+                    assert LAYERS.index(needs) <= LAYERS.index(layer), (file, alias.name)
