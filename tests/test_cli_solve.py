@@ -79,12 +79,12 @@ def test_example_1_of_the_paper(solve):
 
 @pytest.mark.parametrize(
     "options, centre",
-    [("--solver multigrid", 1.26532e-3), ("--simply-supported boundary", 4.06235e-3)],
+    [("", 1.26532e-3), ("--solver direct --simply-supported boundary", 4.06235e-3)],
 )
 def test_square_plate(solve, options, centre):
     summary = solve(box(2, 64), f"-m 2 --load -1 {options}")
     assert summary["minimum"] == pytest.approx(-centre, rel=0.015)
-    assert summary["solver"] == ("multigrid" if "multigrid" in options else "direct")
+    assert summary["solver"] == ("direct" if "direct" in options else "multigrid")
 
 
 @pytest.mark.parametrize("n, size", [(1, 100), (2, 32)])
