@@ -92,6 +92,28 @@ def test_iterations_on_other_domains(shape, m):
     assert iterations(msh, m, facets) <= 2 * MOST_ITERATIONS[m, 2]
 
 
+@pytest.mark.parametrize("size", [48, 64])
+def test_a_cantilever_whose_first_mode_the_matrix_has_lost(size):
+    msh = irregular(2, size)
+    V, x = space(msh, 4), ufl.SpatialCoordinate(msh)[0]
+    bcs = [clamped(V, facets=side(msh, 0, 0))]
+    problem = LinearProblem(laplacian(V, 4), load(V, 40320.0), bcs, solver="multigrid")
+    exact = x**8 - 8 * x**7 + 28 * x**6 - 56 * x**5 + 70 * x**4
+    assert errornorm(problem.solve(), exact, 0) < 5e-3 * errornorm(problem.u, 0, 0)
+    assert problem.iterations <= MOST_ITERATIONS[4, 2]
+
+
+@pytest.mark.parametrize("solver", ["multigrid", "direct"])
+@pytest.mark.parametrize(("m", "stiffness"), [(2, 1.0), (2, 1e-4), (3, 1.0)])
+def test_a_free_plate_on_a_soft_bed(m, stiffness, solver):
+    msh = irregular(2, 48)
+    V, x = space(msh, m), ufl.SpatialCoordinate(msh)[0]
+    a = laplacian(V, m) + stiffness * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    problem = LinearProblem(a, load(V, stiffness * (1 + x)), solver=solver)
+    assert errornorm(problem.solve(), 1 + x, 0) < 1e-8
+    assert problem.iterations <= MOST_ITERATIONS[m, 2]
+
+
 @parallel
 def test_coarse_levels_are_measured_afresh_where_round_off_has_spoiled_them():
     """At h = 1/2000 the matrix of m = 3 has no correct digit left for smooth functions."""

@@ -141,7 +141,7 @@ class Method:
             ksp.setNormType(PETSc.KSP.NormType.NATURAL if use_cg else PETSc.KSP.NormType.DEFAULT)
         weights = set_owned(operator.vector(), list(map(dof_weights, self._spaces)))
         loss = _matrix_loss(V) if self.name == "multigrid" and ksp.getType() == "cg" else np.inf
-        context = garbage.context(KrylovOperator(operator, A, weights, loss))
+        context = garbage.context(KrylovOperator(operator, A, weights, root, loss))
         ksp.setOperators(PETSc.Mat().createPython(A.getSizes(), context, A.comm).setUp(), matrix)
         self._near_inverse = False
         if self.name == "multigrid":

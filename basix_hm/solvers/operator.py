@@ -14,6 +14,9 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+# A matrix with more relative round-off than this would spoil the conjugacy of the directions.
+_MOST_LOSS = 1e-2
+
 
 def parts(x: PETSc.Vec) -> list[PETSc.Vec]:
     """The ghosted vectors that make up x."""
@@ -119,24 +122,38 @@ class KrylovOperator:
         operator: The matrix-free operator.
         A: The assembled matrix.
         weights: Scale the DOFs so that their norm measures a function's size.
-        loss: The relative round-off of A on smooth functions; infinite to never use A.
+        root: The square root of the diagonal of A.
+        loss: The least relative round-off of A on smooth functions; infinite to never use A.
     """
 
-    def __init__(self, operator: MatrixFree, A: PETSc.Mat, weights: PETSc.Vec, loss: float) -> None:
-        self._operator, self._A, self._weights, self._loss = operator, A, weights, loss
+    def __init__(
+        self, operator: MatrixFree, A: PETSc.Mat, weights: PETSc.Vec, root: PETSc.Vec, loss: float
+    ) -> None:
+        self._operator, self._A, self._weights, self._root = operator, A, weights, root
+        self._loss, self._scaled = loss, operator.vector()
         self.start(0.0)
 
     def start(self, rtol: float) -> None:
         """Begin a Krylov solve with this tolerance."""
         self._rtol, self._largest = rtol, 0.0
 
+    def _norm(self, x: PETSc.Vec, weights: PETSc.Vec) -> float:
+        self._scaled.pointwiseMult(weights, x)
+        return float(self._scaled.norm())
+
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x."""
-        if np.isfinite(self._loss):
-            y.pointwiseMult(self._weights, x)
-            size = y.norm()
-            self._largest = max(self._largest, size)
-            if self._loss * size < self._rtol * self._largest:
-                self._A.mult(x, y)
-                return
+        if self._loss > _MOST_LOSS:
+            self._operator.mult(x, y)
+            return
+        size = self._norm(x, self._weights)
+        self._largest = max(self._largest, size)
+        if self._loss * size < self._rtol * self._largest:
+            self._A.mult(x, y)
+            return
         self._operator.mult(x, y)
+        # Free edges and soft material have modes of low energy, which lose far more.
+        if energy := abs(x.dot(y)):
+            self._loss = max(
+                self._loss, np.finfo(float).eps * self._norm(x, self._root) ** 2 / energy
+            )
