@@ -87,19 +87,18 @@ def mumps(m, n, size, limit):
 
 
 def assembly(size):
-    """The best of five assemblies into a PETSc matrix, for m=2 and for stock P2 Laplace."""
+    """The best of ten assemblies into a PETSc matrix, for m=2 and for stock P2 Laplace."""
     domain = make("box", 2, size)[0]
-    result = {}
+    systems, result = {}, {}
     for name, element, m in (("ours", basix_hm.element("triangle", 2), 2), ("P2", ("P", 2), 1)):
         a = fem.form(laplacian(fem.functionspace(domain, element), m))
-        A, times = petsc.create_matrix(a), []
-        for _ in range(5):
-            A.zeroEntries()
-            start = clock()
-            petsc.assemble_matrix(A, a)
-            A.assemble()
-            times.append(clock() - start)
-        result[name] = min(times)
+        systems[name] = a, petsc.create_matrix(a)
+    for name, (a, A) in 10 * list(systems.items()):
+        A.zeroEntries()
+        start = clock()
+        petsc.assemble_matrix(A, a)
+        A.assemble()
+        result[name] = min(result.get(name, np.inf), clock() - start)
     return result
 
 

@@ -8,7 +8,18 @@ import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
 from dolfinx.fem import petsc
-from helpers import COMM, box, irregular, irregular_arrays, laplacian, load, make_mesh, solve, space
+from helpers import (
+    COMM,
+    box,
+    irregular,
+    irregular_arrays,
+    laplacian,
+    load,
+    make_mesh,
+    side,
+    solve,
+    space,
+)
 from processes import run_python
 
 import basix_hm
@@ -104,13 +115,17 @@ def test_one_warning_where_the_matrix_alone_is_spoiled():
             action(V)
         return COMM.allreduce(sum("basix_hm.LinearProblem" in str(w.message) for w in caught))
 
-    def stock(V):
+    def stock(V, facets=None):
         options = {"petsc_options_prefix": "w_", "petsc_options": {"ksp_max_it": 1}}
-        petsc.LinearProblem(laplacian(V, 4), load(V, 1.0), **options).solve()
+        bcs = [basix_hm.clamped(V, facets=facets)]
+        petsc.LinearProblem(laplacian(V, 4), load(V, 1.0), bcs=bcs, **options).solve()
 
     assert count(64, stock) == 1
+    assert count(32, stock) == 0
+    # On that mesh, a factorisation of a cantilever has hardly a correct digit.
+    assert count(32, lambda V: stock(V, side(V.mesh, 0, 0))) == 1
     assert count(64, lambda V: fem.assemble_matrix(fem.form(laplacian(V, 4)))) == 1
-    assert count(16, stock) == 0
+    assert count(16, lambda V: stock(V, side(V.mesh, 0, 0))) == 0
     assert count(64, lambda V: petsc.assemble_matrix(fem.form(laplacian(V, 0))).assemble()) == 0
     assert count(64, lambda V: solve(V, 4, 1.0, solver="direct")) == 0
 

@@ -121,7 +121,10 @@ def clamped(V: Any, g: Any = None, facets: Any = None) -> fem.DirichletBC:
             changes; other data is read once.
         facets: Facet indices. Default: the whole boundary.
     """
-    return _Support(V, li_wu_basis(V, "clamped"), facets, lambda dof: True).traces_of(g)
+    bc = _Support(V, li_wu_basis(V, "clamped"), facets, lambda dof: True).traces_of(g)
+    # The warning of round-off comes later where no edge is free.
+    bc._basix_hm_all_round = facets is None
+    return bc
 
 
 def simply_supported(V: Any, g: Any = None, facets: Any = None) -> fem.DirichletBC:

@@ -222,11 +222,13 @@ class _SpaceView:
         self.dofmap, self.mesh = fem.DofMap(V.dofmap), V.mesh
 
 
-def assemble_matrix(stock: Stock, A: Any, a: Any, *args: Any, **kwargs: Any) -> Any:
+def assemble_matrix(
+    stock: Stock, A: Any, a: Any, bcs: Any = None, *args: Any, **kwargs: Any
+) -> Any:
     """Warn of round-off."""
     for block in np.ravel(np.array(a, dtype=object)):
-        check_matrix(block)
-    return stock(A, a, *args, **kwargs)
+        check_matrix(block, bcs or ())
+    return stock(A, a, bcs, *args, **kwargs)
 
 
 def operator_matrix(stock: Stock, V0: Any, V1: Any) -> Any:
