@@ -141,8 +141,9 @@ def three_dimensions():
 
 def assembly():
     head("m=2, seconds", "P2 Laplace, seconds", "ratio")
-    result = measure("assembly", size=512)
-    row(result["ours"], result["P2"], result["ours"] / result["P2"])
+    runs = [measure("assembly", size=512) for _ in range(5)]
+    ours, stock = (min(run[key] for run in runs) for key in ("ours", "P2"))
+    row(ours, stock, ours / stock)
 
 
 def accuracy():

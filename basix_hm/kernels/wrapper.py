@@ -5,9 +5,9 @@ from math import prod
 from typing import NamedTuple
 
 from basix_hm.kernels.jets import Jet
-from basix_hm.kernels.program import Program, Routine, jet_program
+from basix_hm.kernels.program import Program, Routine, Stage, jet_program
 
-# Stages of at most this many multiplications are unrolled; longer ones would compile slowly.
+# Up to this many multiplications are written out; more would compile slowly.
 _UNROLL = 700
 
 _PARAMETERS = (
@@ -34,6 +34,44 @@ def _loop(count: int, body: str, index: str = "i") -> str:
     return f"for (int {index} = 0; {index} < {count}; ++{index}) {{ {body} }}\n"
 
 
+def _straight(stages: list[Stage], inputs: range, outputs: range, source: str, target: str) -> str:
+    """The steps for column k on plain variables, which the compiler keeps in registers."""
+    code, known = "int i;\n", set(inputs)
+    code += "".join(f"i = {i}; scalar z{j} = {source};\n" for i, j in enumerate(inputs))
+    for steps, routine in stages:
+        for i, j, c in steps:
+            if j in known:
+                factor = f"{routine.name}_[s][{c}]" if routine else repr(float(c))
+                code += f"z{i} +=" if i in known else f"scalar z{i} ="
+                code += f" {factor} * z{j};\n"
+                known.add(i)
+    return code + "".join(
+        f"i = {i}; {target} += z{j};\n" for i, j in enumerate(outputs) if j in known
+    )
+
+
+def _tabled(
+    stages: list[Stage], inputs: range, outputs: range, source: str, target: str, width: int
+) -> str:
+    """The steps for all columns at once, on an array z."""
+    code = _loop(
+        len(inputs), _loop(width, f"z[({inputs.start} + i) * {width} + k] = {source};", "k")
+    )
+    for steps, routine in stages:
+        kind, factor = (
+            ("int", f"{routine.name}_[s][step[i].c]") if routine else ("double", "step[i].c")
+        )
+        table = ",".join(
+            f"{{{i * width},{j * width},{c if routine else float(c)!r}}}" for i, j, c in steps
+        )
+        code += f"{{ static const struct {{ int i, j; {kind} c; }} step[] = {{{table}}};\n"
+        if len(steps) * width <= _UNROLL:
+            code += f"#pragma GCC unroll {len(steps)}\n"
+        code += _loop(len(steps), f"add_{width}(z + step[i].i, {factor}, z + step[i].j);") + "}\n"
+    result = f"{target} += z[({outputs.start} + i) * {width} + k];"
+    return code + _loop(len(outputs), _loop(width, result, "k"))
+
+
 class _Writer:
     """Writes the kernel for one cell, or for the two cells at a facet."""
 
@@ -45,27 +83,18 @@ class _Writer:
     def run(self, program: Program, width: int, transpose: bool, source: str, target: str) -> None:
         """Add the map of `source` to `target`: C entries in side s, row i and column k."""
         ends = [(0, program.inputs), (program.inputs, program.outputs)]
-        (first_in, count_in), (first_out, count_out) = ends[::-1] if transpose else ends
-        code = _scratch("z", program.size * width)
-        code += _loop(count_in, _loop(width, f"z[({first_in} + i) * {width} + k] = {source};", "k"))
-        for steps, routine in program.stages[::-1] if transpose else program.stages:
-            steps = [(j, i, c) for i, j, c in reversed(steps)] if transpose else steps
-            kind, factor = (
-                ("int", f"{routine.name}_[s][step[i].c]") if routine else ("double", "step[i].c")
-            )
-            self.routines |= {routine} if routine else set()
-            table = ",".join(
-                f"{{{i * width},{j * width},{c if routine else float(c)!r}}}" for i, j, c in steps
-            )
-            code += f"{{ static const struct {{ int i, j; {kind} c; }} step[] = {{{table}}};\n"
-            if len(steps) * width <= _UNROLL:
-                code += f"#pragma GCC unroll {len(steps)}\n"
-            code += (
-                _loop(len(steps), f"add_{width}(z + step[i].i, {factor}, z + step[i].j);") + "}\n"
-            )
-        code += _loop(
-            count_out, _loop(width, f"{target} += z[({first_out} + i) * {width} + k];", "k")
-        )
+        ends = ends[::-1] if transpose else ends
+        stages = [
+            Stage([(j, i, c) for i, j, c in reversed(steps)] if transpose else steps, routine)
+            for steps, routine in (program.stages[::-1] if transpose else program.stages)
+        ]
+        self.routines |= {routine for _, routine in stages if routine}
+        inputs, outputs = (range(first, first + count) for first, count in ends)
+        if sum(len(steps) for steps, _ in stages) <= _UNROLL:
+            code = _loop(width, _straight(stages, inputs, outputs, source, target), "k")
+        else:
+            code = _scratch("z", program.size * width)
+            code += _tabled(stages, inputs, outputs, source, target, width)
         self.body += _loop(self.sides, code, "s")
 
     def function(self, name: str) -> str:
