@@ -15,25 +15,13 @@ from basix_hm.kernels.sparse import galerkin_product
 from basix_hm.solvers import garbage
 from basix_hm.solvers.matrices import (
     fetch_rows,
+    from_blocks,
     from_rows,
     incidence,
     outer_block,
     own_block,
-    summed_rows,
+    summed,
 )
-
-
-def _block_diagonal(comm: MPI.Comm, block: Any) -> PETSc.Mat:
-    """The distributed matrix with each rank's CSR array on its diagonal, sharing its memory."""
-    csr = (
-        *(a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices)),
-        block.data.astype(PETSc.ScalarType, copy=False),
-    )
-    nothing = np.zeros_like(csr[0]), csr[1][:0], csr[2][:0]
-    size = [(count, None) for count in block.shape]
-    return PETSc.Mat().createAIJWithArrays(
-        size, (csr, nothing) if comm.size > 1 else csr, comm=comm
-    )
 
 
 class Interpolation:
@@ -58,7 +46,7 @@ class Interpolation:
         owned: int,
     ) -> None:
         self._comm, self._local, self._groups = comm, local, groups
-        self._Q = _block_diagonal(comm, local)
+        self._Q = from_blocks(comm, local)
         self._ids, shape = ids, (len(ids), comm.allreduce(owned))
         self._E = from_rows(comm, incidence(np.arange(len(ids)), ids, shape), owned)
         self._copies = self._E.createVecLeft()
@@ -89,7 +77,7 @@ class Interpolation:
         with on_all_ranks(comm):
             own = galerkin_product(folder, own_block(A), self._local, self._groups)
         if comm.size == 1:
-            return _block_diagonal(comm, own)
+            return from_blocks(comm, own)
 
         # Add the few entries of A that join two ranks, in the columns of the copies.
         joins, ghosts = outer_block(A)
@@ -100,7 +88,12 @@ class Interpolation:
             (theirs.data, columns, theirs.indptr), (len(ghosts), len(copies))
         )
         across = self._local[rows].T.tocsr() @ (joins[rows] @ theirs)
-        ids = np.concatenate([self._ids, fetch_rows(self._E, copies).indices])
-        return summed_rows(
-            comm, scipy.sparse.hstack([own, across], "csr"), self._ids, ids, self._E.local_size[1]
-        )
+        ids, (first, end) = self._ids, self._E.getOwnershipRangeColumn()
+        mine = (first <= ids) & (ids < end)
+        my_rows = own[mine]
+        pieces = [
+            (across, ids, fetch_rows(self._E, copies).indices),
+            (own[~mine], ids[~mine], ids),
+            (my_rows[:, ~mine], ids[mine], ids[~mine]),
+        ]
+        return summed(comm, my_rows[:, mine], pieces)

@@ -35,31 +35,40 @@ def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
-def summed_rows(
-    comm: MPI.Comm, part: Any, rows: NDArray[Any], columns: NDArray[Any], owned: int
-) -> PETSc.Mat:
-    """The square matrix that sums each rank's CSR array `part`, placed at `rows` and `columns`.
+def from_blocks(comm: MPI.Comm, own: Any, outer: Any = None) -> PETSc.Mat:
+    """A distributed matrix that shares the memory of each rank's CSR arrays.
 
-    `rows` includes the `owned` rows of this rank, in order.
+    `own` goes on the diagonal. `outer` has the rest of the rows, with global columns.
     """
-    starts = np.cumsum([0, *comm.allgather(owned)])
-    entries = part.data, columns.astype(part.indices.dtype)[part.indices], part.indptr
-    part = scipy.sparse.csr_array(entries, (len(rows), starts[-1]))
-    owners = np.searchsorted(starts, rows, side="right") - 1
-    outbox: list[Any] = [None] * comm.size
-    for rank in set(np.unique(owners).tolist()) - {comm.rank}:
-        outbox[rank] = rows[owners == rank] - starts[rank], part[owners == rank]
-    inbox = [(np.arange(owned), part[owners == comm.rank]), *filter(None, comm.alltoall(outbox))]
-    places = np.concatenate([place for place, _ in inbox])
-    stacked = scipy.sparse.vstack([block for _, block in inbox], "csr")[
-        np.argsort(places, kind="stable")
-    ]
-    ends = np.concatenate([[0], np.bincount(places, minlength=owned).cumsum()])
-    total = scipy.sparse.csr_array(
-        (stacked.data, stacked.indices, stacked.indptr[ends]), (owned, starts[-1])
+    outer = scipy.sparse.csr_array(own.shape) if outer is None else outer
+    csr = tuple(
+        (
+            checked_indices(block.indptr),
+            block.indices.astype(PETSc.IntType, copy=False),
+            block.data.astype(PETSc.ScalarType, copy=False),
+        )
+        for block in (own, outer)
     )
-    total.sum_duplicates()
-    return from_rows(comm, total, owned)
+    size = [(count, None) for count in own.shape]
+    return PETSc.Mat().createAIJWithArrays(size, csr if comm.size > 1 else csr[0], comm=comm)
+
+
+def summed(comm: MPI.Comm, own: Any, pieces: list[tuple[Any, Any, Any]]) -> PETSc.Mat:
+    """The square matrix with `own` on its diagonal, plus small pieces from any of several ranks.
+
+    A piece is a sparse array, with the global numbers of its rows and of its columns.
+    """
+    entries = [(piece.tocoo(), rows, columns) for piece, rows, columns in pieces]
+    rest = PETSc.Mat().createAIJ([(own.shape[0], None)] * 2, comm=comm)
+    rest.setPreallocationCOO(
+        np.concatenate([rows[e.row] for e, rows, _ in entries], dtype=PETSc.IntType),
+        np.concatenate([columns[e.col] for e, _, columns in entries], dtype=PETSc.IntType),
+    )
+    rest.setValuesCOO(np.concatenate([e.data for e, *_ in entries], dtype=PETSc.ScalarType))
+    outer, ghosts = outer_block(rest)
+    rows = outer.data.copy(), ghosts[outer.indices], outer.indptr.copy()
+    outer = scipy.sparse.csr_array(rows, (own.shape[0], rest.size[1]))
+    return from_blocks(comm, own + own_block(rest), outer)
 
 
 def _outputs(function: str, handle: int | None, count: int, *rest: Any) -> list[int | None]:
