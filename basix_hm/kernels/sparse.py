@@ -22,8 +22,10 @@ _HEAD = """
 #include <string.h>
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
 #define WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define SCALAR __attribute__((optimize("no-tree-vectorize", "fp-contract=fast")))
 #else
 #define WIDE
+#define SCALAR
 #endif
 """
 _FUNCTIONS = """

@@ -62,25 +62,43 @@ static inline double residual(csr A, idx i, const double* b, const double* x)
   return sum[0] + sum[1] + (sum[2] + sum[3]);
 }
 
+/* A sweep over patches of one row. Each row waits for the one before it, and vector
+ * instructions would lengthen that wait. */
+WIDE SCALAR void sweep_rows(csr A, idx count, const idx* rows, const double* inverse,
+                            int backwards, const double* b, double* x)
+{
+  const idx step = backwards ? -1 : 1;
+  for (idx p = backwards ? count - 1 : 0; 0 <= p && p < count; p += step)
+  {
+    const idx i = rows[p];
+    int64_t k = A.row[i];
+    const int64_t end = A.row[i + 1], ahead = k + 256 * step;
+    __builtin_prefetch(A.value + ahead), __builtin_prefetch(A.value + ahead + 8);
+    __builtin_prefetch(A.column + ahead);
+    double even = b[i], odd = 0;
+    for (; k + 1 < end; k += 2)
+      even -= A.value[k] * x[A.column[k]], odd -= A.value[k + 1] * x[A.column[k + 1]];
+    if (k < end)
+      even -= A.value[k] * x[A.column[k]];
+    x[i] += inverse[p] * inverse[p] * (even + odd);
+  }
+}
+
 /* Solve on each patch in turn, forwards or backwards. `work` holds 2 * widest numbers. */
 WIDE void sweep(csr A, idx patches, csr patch, const double* inverse, int64_t stored,
                 int backwards, const double* b, double* x, double* work)
 {
+  if (stored == patches)
+  {
+    sweep_rows(A, patches, patch.column, inverse, backwards, b, x);
+    return;
+  }
   inverse += backwards ? stored : 0;
   for (idx q = 0; q < patches; ++q)
   {
     const idx p = backwards ? patches - 1 - q : q;
     const idx* in = patch.column + patch.row[p];
     const idx n = patch.row[p + 1] - patch.row[p];
-    if (n == 1)
-    {
-      const int64_t ahead = (int64_t)A.row[*in] + (backwards ? -256 : 256);
-      __builtin_prefetch(A.value + ahead), __builtin_prefetch(A.value + ahead + 8);
-      __builtin_prefetch(A.column + ahead);
-      const double u = backwards ? *--inverse : *inverse++;
-      x[*in] += u * u * residual(A, *in, b, x);
-      continue;
-    }
     double *restrict r = work, *restrict d = work + n;
     for (idx i = 0; i < n; ++i)
       r[i] = residual(A, in[i], b, x), d[i] = 0;
