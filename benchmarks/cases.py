@@ -151,20 +151,20 @@ def communication(m, n, size):
     PETSc.Log.begin()
     problem = problem_on(make("box", n, size)[0], m, solver="multigrid")
     problem.solve()
-    event = PETSc.Log.Event("KSPSolve")
-    before = event.getPerfInfo()
+
+    def totals():
+        sent = PETSc.Log.Event("KSPSolve").getPerfInfo()
+        sums = (PETSc.Log.Event(e).getPerfInfo()["count"] for e in ("VecNorm", "VecDot", "VecTDot"))
+        return np.array([sent["numMessages"], sent["messageLength"], sum(sums)])
+
+    before = totals()
     problem.solve()
-    after = event.getPerfInfo()
-    counts = {
-        key: (after[key] - before[key]) / problem.iterations for key in before if key != "name"
-    }
+    most = np.max(COMM.allgather(totals() - before), axis=0) / problem.iterations
     return {
         "unknowns": problem.A.size[0],
         "iterations": problem.iterations,
         "levels": problem.solver.getPC().getMGLevels(),
-        "messages": COMM.allreduce(counts["numMessages"], MPI.MAX),
-        "bytes": COMM.allreduce(counts["messageLength"], MPI.MAX),
-        "reductions": counts["numReductions"],
+        **dict(zip(("messages", "bytes", "reductions"), most.tolist(), strict=True)),
     }
 
 
