@@ -87,7 +87,7 @@ def mumps(m, n, size, limit):
 
 
 def assembly(size):
-    """The best of ten assemblies into a PETSc matrix, for m=2 and for stock P2 Laplace."""
+    """The times of ten assemblies into a PETSc matrix, for m=2 and stock P2 Laplace in turn."""
     domain = make("box", 2, size)[0]
     systems, result = {}, {}
     for name, element, m in (("ours", basix_hm.element("triangle", 2), 2), ("P2", ("P", 2), 1)):
@@ -98,7 +98,7 @@ def assembly(size):
         start = clock()
         petsc.assemble_matrix(A, a)
         A.assemble()
-        result[name] = min(result.get(name, np.inf), clock() - start)
+        result.setdefault(name, []).append(clock() - start)
     return result
 
 

@@ -1,8 +1,8 @@
 """Run the benchmarks and print their tables: `python benchmarks/run.py [SECTION ...]`.
 
 Every measurement has a process of its own, with one thread per rank. Those that are compared
-take turns, and the best of a few rounds counts. Leave the machine otherwise idle. All sections
-together take about an hour on two cores and need 20 GB.
+take turns. Leave the machine otherwise idle. All sections together take about an hour on two
+cores. `accuracy` needs 20 GB.
 """
 
 import json
@@ -13,6 +13,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median, quantiles
 
 HERE = Path(__file__).parent
 # The centre of the clamped unit plate, on which HHJ elements of degree 5 and 7 agree.
@@ -140,10 +141,11 @@ def three_dimensions():
 
 
 def assembly():
-    head("m=2, seconds", "P2 Laplace, seconds", "ratio")
+    head("m=2, seconds", "P2 Laplace, seconds", "ratio", "its quartiles")
     runs = [measure("assembly", size=512) for _ in range(5)]
-    ours, stock = (min(run[key] for run in runs) for key in ("ours", "P2"))
-    row(ours, stock, ours / stock)
+    ours, stock = ([t for run in runs for t in run[key]] for key in ("ours", "P2"))
+    low, middle, high = quantiles(a / b for a, b in zip(ours, stock, strict=True))
+    row(median(ours), median(stock), middle, f"{low:.2f}, {high:.2f}")
 
 
 def accuracy():
@@ -182,18 +184,15 @@ def two_ranks():
     head("m, n, 1/h", "with meshing", "after meshing", "second solve", "two separate runs")
     for m, n, size in ((2, 2, 512), (3, 2, 160), (2, 3, 28)):
         case = plate(size, m=m, n=n, again=True)
-        one, two, together = [], [], []
-        for _ in range(3):
-            one.append(measure(**case))
-            two.append(measure(ranks=2, **case))
+        ratios = []
+        for _ in range(7):
+            one, two = measure(**case), measure(ranks=2, **case)
             with ThreadPoolExecutor() as pool:
                 pair = [pool.submit(measure, **case) for _ in range(2)]
-            together.append(max(run.result()["after_mesh"] for run in pair))
-        ratios = [
-            min(r[key] for r in one) / min(r[key] for r in two)
-            for key in ("seconds", "after_mesh", "again")
-        ]
-        row(f"{m}, {n}, {size}", *ratios, 2 * min(r["after_mesh"] for r in one) / min(together))
+            together = max(run.result()["after_mesh"] for run in pair)
+            speed_ups = [one[key] / two[key] for key in ("seconds", "after_mesh", "again")]
+            ratios.append([*speed_ups, 2 * one["after_mesh"] / together])
+        row(f"{m}, {n}, {size}", *map(median, zip(*ratios, strict=True)))
 
 
 def crossover():
@@ -232,11 +231,20 @@ def round_off():
         (4, 2, 128),
         (5, 2, 64),
         (6, 2, 24),
-        (4, 1, 600),
-        (4, 1, 3000),
     ):
         runs = (measure("round_off", m=m, n=n, size=size, stock=s)["errors"] for s in (True, False))
         row(f"{m}, {n}", size, *("{:.0e}, {:.0e}".format(*e) if e else "raises" for e in runs))
+
+
+def precision_limit():
+    head("m", "finest interval solved, cells", "its errors: L2, H^m", "raises at")
+    for m, first in ((2, 250_000), (3, 2500), (4, 200), (5, 50), (6, 12)):
+        size, errors = first // 2, None
+        while size < 2_000_000:
+            if not (finer := measure("round_off", m=m, n=1, size=2 * size)["errors"]):
+                break
+            size, errors = 2 * size, finer
+        row(m, size, "{:.0e}, {:.0e}".format(*errors), "" if finer else 2 * size)
 
 
 def communication():
@@ -260,7 +268,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(iterations, domains, peers, equal_error, three_dimensions, assembly, accuracy),
-        *(growth, two_ranks, crossover, compilation, round_off, communication),
+        *(growth, two_ranks, crossover, compilation, round_off, precision_limit, communication),
     )
 }
 
