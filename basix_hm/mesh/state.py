@@ -1,5 +1,7 @@
-"""What we remember of a mesh, for as long as it lives."""
+"""What we remember of a mesh: for as long as it lives, or during one computation on it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -53,3 +55,42 @@ def state_of(mesh: "Mesh") -> MeshState:
     if not hasattr(mesh, "_basix_hm"):
         mesh._basix_hm = MeshState()
     return mesh._basix_hm
+
+
+@dataclass(slots=True)
+class Observations:
+    """What a computation on a mesh reveals that its result does not, and an error bound must know.
+
+    `extrapolate` opens one for each call of its callback. All ranks write the same to it.
+
+    Attributes:
+        elements: The Li-Wu elements of the spaces that were made.
+        cut_share: The largest share of a load's or a coefficient's integral that is in doubt,
+            because it jumps inside cells.
+        is_hinged: Whether a condition prescribes a function on facets but leaves its slope free.
+        reads_constants: Whether `evaluate` has read a derivative that is constant in each cell,
+            away from the vertices.
+    """
+
+    elements: set[ElementKey] = field(default_factory=set)
+    cut_share: float = 0.0
+    is_hinged: bool = False
+    reads_constants: bool = False
+
+
+_open: dict["Mesh", Observations] = {}
+
+
+@contextmanager
+def observing(mesh: "Mesh") -> Iterator[Observations]:
+    """Record what is done on the mesh within the block."""
+    _open[mesh] = record = Observations()
+    try:
+        yield record
+    finally:
+        _open.pop(mesh, None)
+
+
+def observed(mesh: "Mesh") -> Observations:
+    """The open record of the mesh, to write to. If there is none, one that nobody reads."""
+    return _open.get(mesh) or Observations()

@@ -21,7 +21,7 @@ from basix_hm.accuracy.extrapolation.result import Extrapolation, Step
 from basix_hm.mesh.labels import Tags
 from basix_hm.mesh.refinement import check_refinable
 from basix_hm.mesh.snapping import Snap, declare_curves
-from basix_hm.mesh.state import state_of
+from basix_hm.mesh.state import observing, state_of
 from basix_hm.parallel.collective import anywhere, on_all_ranks, warn_inaccurate
 from basix_hm.reference.dofs import list_dofs
 from basix_hm.reference.key import checked_integer, element_key
@@ -114,13 +114,17 @@ def extrapolate(
     for level in finer_meshes(mesh, tags, grade, snap):
         cells = level.mesh.topology.index_map(n).size_global
         try:
-            returned, doubts = _call(quantity, level.mesh, level.tags)
+            with observing(level.mesh) as record:
+                returned, doubts = _call(quantity, level.mesh, level.tags)
         except ConvergenceError as error:
             if len(steps) < FEWEST_TERMS:
                 raise
             obstacle = f"The solve on {cells:,} cells failed: {error}"
             break
         computed, state = _checked(comm, returned, steps, atol), state_of(level.mesh)
+        state.elements |= record.elements
+        state.cut_share = max(state.cut_share, record.cut_share)
+        state.is_hinged |= record.is_hinged
         slowest = level.shrinking**corner_order if state.is_hinged else np.inf
         is_curved = state.curved_facets is not None and anywhere(comm, state.curved_facets.any())
         rule = partial(limit_of, slowest=slowest, fastest=_fastest(level.mesh), is_curved=is_curved)
