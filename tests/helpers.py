@@ -3,13 +3,14 @@
 import re
 import warnings
 from contextlib import contextmanager
+from itertools import product
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, geometry, la, mesh
 
 import basix_hm
 
@@ -49,6 +50,62 @@ def irregular_arrays(n, size, seed=0, jitter=0.18):
 
 def irregular(n, size, seed=0, **kwargs):
     return make_mesh(*irregular_arrays(n, size, seed), **kwargs)
+
+
+def elevated(msh, degree, variant=basix.LagrangeVariant.equispaced):
+    """The same straight cells, with a geometry of higher degree."""
+    cmap = fem.coordinate_element(msh.topology.cell_type, degree, variant)
+    return fem.interpolate_geometry(msh, cmap)
+
+
+def warped(n, size, degree, **kwargs):
+    """An irregular box under a smooth map, so that all of its cells and facets are curved."""
+    msh = elevated(irregular(n, size), degree, **kwargs)
+    x = msh.geometry.x[:, :n]
+    x += 0.12 * np.sin(2.5 * np.roll(x, 1, axis=1) + x + np.arange(n))
+    return msh
+
+
+def round_arrays(n, size, seed=0):
+    """The unit disc or ball with `size` cells along a radius, irregular and shuffled."""
+    rng, octant = np.random.default_rng(seed), box(n, size, MPI.COMM_SELF)
+    signs = np.array(list(product((-1, 1), repeat=n)))[:, None, None]
+    corners = np.rint(size * signs * cell_geometry(octant)).astype(int)
+    points, cells = np.unique(corners.reshape(-1, n), axis=0, return_inverse=True)
+    radii = abs(points).max(axis=1, keepdims=True) / size
+    points = points + rng.uniform(-0.1, 0.1, points.shape)
+    points *= radii / np.linalg.norm(points, axis=1, keepdims=True)
+    numbers = rng.permutation(len(points))
+    cells = rng.permuted(rng.permutation(numbers[cells.reshape(-1, n + 1)]), axis=1)
+    return points[np.argsort(numbers)], cells
+
+
+def onto_sphere(x):
+    return x / np.linalg.norm(x, axis=0)
+
+
+def _round(n, size, degree, **kwargs):
+    msh = make_mesh(*round_arrays(n, size), **kwargs)
+    if degree == 1:
+        return msh
+    msh = elevated(msh, degree)
+    wall = mesh.locate_entities_boundary(msh, n - 1, lambda x: x[0] < 2)
+    moved = la.vector(msh.geometry.index_map())
+    moved.array[mesh.entities_to_geometry(msh, n - 1, wall)] = 1
+    moved.scatter_reverse(la.InsertMode.add)
+    moved.scatter_forward()
+    msh.geometry.x[moved.array > 0] = onto_sphere(msh.geometry.x[moved.array > 0].T).T
+    return msh
+
+
+def disc(size, degree, **kwargs):
+    """The unit disc, with 8 size^2 triangles and a geometry of this degree."""
+    return _round(2, size, degree, **kwargs)
+
+
+def ball(size, degree, **kwargs):
+    """The unit ball, with 48 size^3 tetrahedra and a geometry of this degree."""
+    return _round(3, size, degree, **kwargs)
 
 
 def space(msh, m, **kwargs):
@@ -94,7 +151,8 @@ def side(msh, axis, value):
 
 def cell_geometry(msh):
     """The vertices of the local cells: (cells, n + 1, n)."""
-    return msh.geometry.x[msh.geometry.dofmaps[0]][..., : msh.topology.dim]
+    n = msh.topology.dim
+    return msh.geometry.x[msh.geometry.dofmaps[0][:, : n + 1]][..., :n]
 
 
 def random_function(V, seed=0):

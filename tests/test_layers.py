@@ -6,8 +6,8 @@ import re
 import pytest
 from processes import ROOT
 
-LAYERS = """warning reference elements operators kernels private_api parallel mesh fem checks hooks
-    linalg multigrid solvers io accuracy models cli""".split()
+LAYERS = """warning reference elements operators geometry kernels private_api parallel mesh fem
+    checks hooks linalg multigrid solvers io accuracy models cli""".split()
 FIRST_USER = {"basix": "elements", "ufl": "elements", "ffcx": "kernels", "dolfinx": "private_api"}
 FIRST_USER["argparse"] = "cli"
 

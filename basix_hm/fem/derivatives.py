@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from basix_hm.elements import blocks_of_components
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, cell_vertices, chunks
+from basix_hm.geometry.curved_dofs import orthonormal_at, to_reference
+from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_geometry, cell_indices, chunks
 from basix_hm.reference.multiindex import multinomial, of_order
 from basix_hm.reference.nodal import NodalBasis
-from basix_hm.reference.transformation import chain_rule, transformed
+from basix_hm.reference.transformation import chain_rule
 
 
 def check_function(uh: fem.Function, caller: str) -> NodalBasis:
@@ -33,12 +34,17 @@ def derivatives_in(uh: fem.Function, k: int, cells: Indices, X: NDArray[Any]) ->
     them. The derivatives come in the order of `of_order`.
     """
     V = uh.function_space
-    basis, vertices = li_wu_basis(V), cell_vertices(V.mesh, cells)
-    dofs = transformed(basis, vertices, uh.x.array[cell_dofs(V, cells)])
+    basis, geometry = li_wu_basis(V), cell_geometry(V.mesh, cells)
+    dofs = to_reference(basis, geometry, uh.x.array[cell_dofs(V, cells)])
     table = basis.tabulate(k, X.reshape(-1, basis.n))
     table = np.moveaxis(table, 0, 1).reshape(len(X), -1, basis.dim)
-    shape = len(vertices), X.shape[1], len(of_order(basis.n, k)), dofs.shape[2]
-    values = chain_rule(vertices, k)[:, None] @ (table @ dofs).reshape(shape)
+    shape = len(geometry), X.shape[1], len(of_order(basis.n, k)), dofs.shape[2]
+    by_Y = (table @ dofs).reshape(shape)
+    for part in geometry.curved_chunks() if k <= basis.degree else ():
+        Y = geometry[part].straight_coordinates(X[part] if len(X) > 1 else X[0])
+        modes = basis.modes(k) @ dofs[part, None]
+        by_Y[part] = (orthonormal_at(basis.degree - k, Y)[:, None] @ modes).swapaxes(1, 2)
+    values = chain_rule(geometry.vertices, k)[:, None] @ by_Y
     return values[..., blocks_of_components(V.ufl_element())]
 
 

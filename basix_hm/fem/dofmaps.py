@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from basix_hm.elements import basis_of, contains_li_wu
-from basix_hm.mesh.cells import Cells, Indices, cell_nodes
+from basix_hm.mesh.cells import Cells, Indices, cell_geometry
 from basix_hm.parallel.collective import summed_over_ranks
 from basix_hm.reference.nodal import NodalBasis
 
@@ -37,7 +37,8 @@ def dof_centroids(V: fem.FunctionSpace, basis: NodalBasis, cells: Cells) -> NDAr
     weights = np.zeros((basis.dim, basis.n + 1))
     for row, dof in zip(weights, basis.dofs, strict=True):
         row[list(dof.entity)] = 1 / len(dof.entity)
-    return weights @ V.mesh.geometry.x[cell_nodes(V.mesh)[cells]]
+    x = cell_geometry(V.mesh, cells).points(weights[:, 1:])
+    return np.pad(x, ((0, 0), (0, 0), (0, 3 - basis.n)))
 
 
 class CellAverage:

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from basix_hm.geometry.simplices import Simplices
 from basix_hm.mesh.state import state_of
 from basix_hm.reference.dofs import sub_simplices
 
@@ -40,12 +41,23 @@ def spread(cells: Indices, count: int) -> Indices:
     ]
 
 
-def cell_nodes(mesh: Mesh) -> Indices:
+def _all_nodes(mesh: Mesh) -> Indices:
     """The geometry nodes of all cells. DOLFINx would copy them at each access."""
     state = state_of(mesh)
     if state.nodes is None:
         state.nodes = mesh.geometry.dofmaps[0]
     return state.nodes
+
+
+def cell_nodes(mesh: Mesh) -> Indices:
+    """The geometry nodes at the vertices of all cells: (cells, n + 1)."""
+    return _all_nodes(mesh)[:, : mesh.topology.dim + 1]
+
+
+def cell_geometry(mesh: Mesh, cells: Cells) -> Simplices:
+    """The shape of some cells, straight or curved."""
+    nodes = mesh.geometry.x.take(_all_nodes(mesh)[cells], axis=0)[..., : mesh.topology.dim]
+    return Simplices(nodes, mesh.ufl_domain().ufl_coordinate_element().basix_element)
 
 
 def cell_entities(mesh: Mesh, dim: int) -> Indices:

@@ -6,7 +6,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.mesh.cells import Indices, cell_entities, cell_indices
+from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import (
     anywhere,
@@ -33,6 +33,14 @@ def on_boundary(mesh: Mesh) -> NDArray[np.bool_]:
     n = mesh.topology.dim
     of_owned_cells = cell_entities(mesh, n - 1)[: len(cell_indices(mesh))]
     return times_listed(mesh, n - 1, of_owned_cells) == 1
+
+
+def curved_facets(mesh: Mesh) -> NDArray[np.bool_]:
+    """Whether each local facet is bent in the mesh's own geometry. Collective."""
+    cells = np.flatnonzero(survey(mesh).is_curved)
+    facets = cell_entities(mesh, mesh.topology.dim - 1)[cells]
+    bent = facets[cell_geometry(mesh, cells).bent_facets()]
+    return times_listed(mesh, mesh.topology.dim - 1, bent) > 0
 
 
 def false_boundary(mesh: Mesh) -> Indices:

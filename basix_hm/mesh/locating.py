@@ -1,66 +1,122 @@
 """Find the cells that contain given points."""
 
 from itertools import product
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.mesh.cells import Indices, cell_indices, cell_nodes, cell_vertices
+from basix_hm.geometry.simplices import Points, barycentric, nearest_inside
+from basix_hm.mesh.cells import Indices, cell_geometry, cell_indices, cell_nodes, chunks
 from basix_hm.mesh.rim import from_the_rim
-from basix_hm.mesh.survey import survey
+from basix_hm.mesh.survey import Survey, survey
 
 # A point is in a cell if it misses it by less than this part of the largest coordinate: rounding.
 _SLACK = 1e-13
+# The true wall may miss a curved cell by the first part of the cell's bulge. Refinement lessens the
+# bulge and may keep the miss, and users round their points, so the second part of the mesh's size
+# is allowed too.
+_WALL_ERROR, _FEW_DIGITS = 0.1, 3e-4
+# Between its nodes, a cell bulges by less than so many times the most that it does at them.
+_BETWEEN_NODES = 2
 
 
-def reference_points(vertices: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Pull the points x (cells, 3) back from the cells (cells, n + 1, n): (cells, n)."""
-    jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
-    offsets = x[:, : vertices.shape[2]] - vertices[:, 0]
-    return np.linalg.solve(jacobians, offsets[..., None])[..., 0]
+class Located(NamedTuple):
+    """Pairs of a point and an owned cell: their numbers, and the reference point X (pairs, n)."""
+
+    points: NDArray[np.intp]
+    cells: Indices
+    X: Points
+
+    def where(self, chosen: NDArray[np.bool_]) -> "Located":
+        """Some of the pairs."""
+        return Located(self.points[chosen], self.cells[chosen], self.X[chosen])
 
 
-def owned_cells_at(mesh: Mesh, x: NDArray[np.float64]) -> tuple[NDArray[np.intp], Indices]:
-    """The pairs of a point of x (count, 3) and an owned cell that contains it, up to rounding."""
-    measures, cells = survey(mesh), cell_indices(mesh)
-    slack = _SLACK * max(abs(measures.lower).max(), abs(measures.upper).max())
+def _joined(*parts: Located) -> Located:
+    return Located(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _slack(measures: Survey) -> float:
+    return _SLACK * max(abs(measures.lower).max(), abs(measures.upper).max())
+
+
+def _candidates(mesh: Mesh, x: Points, cells: Indices, padding: float) -> Located:
+    """The pairs of a point of x (count, 3) and one of `cells` whose padded box holds it."""
+    n = mesh.topology.dim
     if len(x):
         # For points that lie close together, a tree of all cells would cost far more than this.
-        nodes, near = cell_nodes(mesh)[: len(cells)], np.ones(len(cells), bool)
-        for along, wanted in zip(mesh.geometry.x.T[: mesh.topology.dim], x.T, strict=False):
-            near &= (along >= wanted.min() - slack)[nodes].any(axis=1)
-            near &= (along <= wanted.max() + slack)[nodes].any(axis=1)
+        nodes, near = cell_nodes(mesh)[cells], np.ones(len(cells), bool)
+        for along, wanted in zip(mesh.geometry.x.T[:n], x.T, strict=False):
+            near &= (along >= wanted.min() - padding)[nodes].any(axis=1)
+            near &= (along <= wanted.max() + padding)[nodes].any(axis=1)
         cells = cells[near]
     if len(cells) == 0:
-        return np.zeros(0, np.intp), cells
+        return Located(np.zeros(0, np.intp), cells, np.zeros((0, n)))
     # DOLFINx reads out of bounds if a point misses a tree of one cell, so that cell goes in twice.
     copies = 2 if len(cells) == 1 else 1
-    tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells.repeat(copies), padding=slack)
-    candidates = geometry.compute_collisions_points(tree, x)
-    points = np.repeat(np.arange(len(x)), np.diff(candidates.offsets))[::copies]
-    cells = candidates.array[::copies]
-    X = reference_points(cell_vertices(mesh, cells), x[points])
-    inside = np.minimum(X.min(axis=1), 1 - X.sum(axis=1)) >= -slack / measures.h[cells]
-    return points[inside], cells[inside]
+    tree = geometry.bb_tree(mesh, n, entities=cells.repeat(copies), padding=padding)
+    found = geometry.compute_collisions_points(tree, x)
+    points = np.repeat(np.arange(len(x)), np.diff(found.offsets))[::copies]
+    cells, X = found.array[::copies], np.empty((len(points), n))
+    for part in chunks(len(cells)):
+        X[part] = cell_geometry(mesh, cells[part]).pull_back(x[points[part]])
+    return Located(points, cells, X)
 
 
-def _at_any_image(
-    mesh: Mesh, x: NDArray[np.float64]
-) -> tuple[NDArray[np.intp], Indices, NDArray[np.float64]]:
-    periods, n = survey(mesh).periods, mesh.topology.dim
+def _near_cells(mesh: Mesh, measures: Survey, x: Points) -> tuple[Located, NDArray[np.float64]]:
+    """The owned cells at or next to the points, each with the distance by which it misses.
+
+    A curved cell is next to a point that the true wall could hold, and a straight one to none.
+    """
+    cells, slack = cell_indices(mesh), _slack(measures)
+    is_curved = measures.is_curved[cells]
+    straight = _candidates(mesh, x, cells[~is_curved], slack)
+    straight = straight.where(
+        barycentric(straight.X).min(axis=1) >= -slack / measures.h[straight.cells]
+    )
+    if not is_curved.any():
+        return straight, np.zeros(len(straight.points))
+
+    cells = cells[is_curved]
+    bulges = np.linalg.norm(cell_geometry(mesh, cells).displacements, axis=2).max(axis=1)
+    size = (measures.upper - measures.lower).max()
+    reach = _WALL_ERROR * bulges + np.minimum(_FEW_DIGITS * size, measures.h[cells]) + slack
+    curved = _candidates(mesh, x, cells, (reach + _BETWEEN_NODES * bulges).max())
+    curved = curved.where(np.isfinite(curved.X).all(axis=1))
+    feet = cell_geometry(mesh, curved.cells).points(nearest_inside(curved.X)[:, None])[:, 0]
+    gaps = np.linalg.norm(feet - x[curved.points, : feet.shape[1]], axis=1)
+    near = gaps <= reach[np.searchsorted(cells, curved.cells)]
+    return _joined(straight, curved.where(near)), np.pad(gaps[near], (len(straight.points), 0))
+
+
+def owned_cells_at(mesh: Mesh, x: Points) -> tuple[NDArray[np.intp], Indices]:
+    """The pairs of a point of x (count, 3) and an owned cell that contains it, up to rounding."""
+    measures = survey(mesh)
+    found, gaps = _near_cells(mesh, measures, x)
+    return found.where(gaps <= _slack(measures))[:2]
+
+
+def _nearest_cells(mesh: Mesh, x: Points) -> Located:
+    """Those of `_near_cells` that no other is nearer than, at any periodic image. Collective."""
+    measures, n = survey(mesh), mesh.topology.dim
+    periods = measures.periods
     steps = np.array(list(product((-1, 0, 1), repeat=len(periods))))
     images = x.repeat(len(steps), axis=0)
     images[:, :n] += np.tile(steps @ periods, (len(x), 1))
-    which, cells = owned_cells_at(mesh, images)
-    return which // len(steps), cells, reference_points(cell_vertices(mesh, cells), images[which])
+    found, gaps = _near_cells(mesh, measures, images)
+    found, least = found._replace(points=found.points // len(steps)), np.full(len(x), np.inf)
+    np.minimum.at(least, found.points, gaps)
+    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return found.where(gaps <= least[found.points] + _slack(measures))
 
 
-def located(
-    mesh: Mesh, x: NDArray[np.float64]
-) -> tuple[NDArray[np.intp], Indices, NDArray[np.float64]]:
-    """For each owned cell at one of the points x: the point, the cell and the place in it.
+def located(mesh: Mesh, x: Points) -> Located:
+    """For each owned cell at one of the points x (count, 3): the point, the cell and the place.
 
     Collective, with the same points on all ranks. On a periodic mesh all images of a point count,
     so that both sides of a seam do. A point between the mesh and the curve that its boundary stands
@@ -70,13 +126,12 @@ def located(
     measures, n, x = survey(mesh), mesh.topology.dim, x.copy()
     periods, middle = measures.periods, (measures.lower + measures.upper) / 2
     x[:, :n] += np.rint((middle - x[:, :n]) @ np.linalg.pinv(periods)) @ periods
-    found = _at_any_image(mesh, x)
-    outside = mesh.comm.allreduce(np.bincount(found[0], minlength=len(x))) == 0
-    if not outside.any():
+    found = _nearest_cells(mesh, x)
+    outside = mesh.comm.allreduce(np.bincount(found.points, minlength=len(x))) == 0
+    if not outside.any() or mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         return found
     nearest = x.copy()
     nearest[outside, :n] = from_the_rim(mesh, x[outside, :n])
-    which, cells, X = _at_any_image(mesh, nearest)
-    vertices = cell_vertices(mesh, cells)
-    beyond = reference_points(vertices - vertices[:, :1], (x - nearest)[which])
-    return which, cells, X + beyond
+    which, cells, X = _nearest_cells(mesh, nearest)
+    beyond = cell_geometry(mesh, cells).straight_gradients @ (x - nearest)[which, :n, None]
+    return Located(which, cells, X + beyond[..., 0])

@@ -11,7 +11,8 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.mesh.cells import cell_entities, cell_nodes, cell_vertices
+from basix_hm.mesh.cells import cell_entities, cell_geometry, cell_nodes
+from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.reference.dofs import sub_simplices
 
@@ -24,14 +25,30 @@ _BITS = 40
 
 
 def has_copied_vertices(mesh: Mesh) -> bool:
-    """Whether this is a mesh that could carry the element, with more nodes than vertices."""
+    """Whether this is a mesh that could carry the element, with several nodes at some vertex.
+
+    It is not collective, so of a curved mesh it knows only once that has been surveyed.
+    """
     topology, geometry = mesh.topology, mesh.geometry
+    if known := state_of(mesh).survey:
+        if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+            return len(known.periods) > 0
     # Only straight simplices have n + 1 nodes.
     return (
         [cmap.dim for cmap in geometry.cmaps] == [topology.dim + 1]
         and geometry.dim == topology.dim
         and geometry.index_map().size_global > topology.index_map(0).size_global
     )
+
+
+def _may_be_periodic(mesh: Mesh) -> bool:
+    """Whether a straight or curved mesh has more nodes at vertices than vertices. Collective."""
+    if mesh.ufl_domain().ufl_coordinate_element().degree == 1:
+        return has_copied_vertices(mesh)
+    used = la.vector(mesh.geometry.index_map())
+    used.array[cell_nodes(mesh)] = 1
+    count = np.count_nonzero(summed_over_ranks(used)[: used.index_map.size_local])
+    return mesh.comm.allreduce(count) > mesh.topology.index_map(0).size_global
 
 
 def _shortest_basis(
@@ -67,10 +84,12 @@ def _edge_mismatch(mesh: Mesh, is_copied: NDArray[np.bool_]) -> float:
     cells, ends = np.flatnonzero(is_copied[vertices].any(axis=1)), np.array(sub_simplices(n, 1))
     numbers = mesh.topology.index_map(0).local_to_global(vertices[cells].ravel())
     rising = np.sign(np.diff(numbers.reshape(-1, n + 1)[:, ends]))
-    vectors = (rising * np.diff(cell_vertices(mesh, cells)[:, ends], axis=2)[:, :, 0]).reshape(
-        -1, n
-    )
-    first = _first_copies(mesh, 1, cell_entities(mesh, 1)[cells].ravel(), vectors)
+    geometry, edges = cell_geometry(mesh, cells), cell_entities(mesh, 1)[cells].ravel()
+    x = geometry.vertices[:, ends]
+    bulges = geometry.points(np.eye(n + 1)[ends, 1:].mean(axis=1)) - x.mean(axis=2)
+    vectors = np.concatenate([rising * np.diff(x, axis=2)[:, :, 0], bulges], axis=2)
+    vectors = vectors.reshape(-1, 2 * n)
+    first = _first_copies(mesh, 1, edges, vectors)
     return mesh.comm.allreduce(abs(vectors - first).max(initial=0), MPI.MAX)
 
 
@@ -78,7 +97,7 @@ def align_seams(mesh: Mesh) -> NDArray[np.float64]:
     """Make the copies of each vertex exact translates; give the periods (count, n). Collective."""
     comm, n, x = mesh.comm, mesh.topology.dim, mesh.geometry.x[:, : mesh.topology.dim]
     vertex_map = mesh.topology.index_map(0)
-    if not has_copied_vertices(mesh):
+    if not _may_be_periodic(mesh):
         return np.zeros((0, n))
 
     vertex_of = np.full(len(x), -1)

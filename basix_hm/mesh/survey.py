@@ -11,7 +11,9 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.mesh.cells import cell_indices, cell_vertices, chunks
+from basix_hm.geometry.simplices import MAX_GEOMETRY_DEGREE, Simplices
+from basix_hm.mesh.cells import cell_geometry, cell_indices, chunks
+from basix_hm.mesh.frame import frame_of
 from basix_hm.mesh.seams import align_seams
 from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import anywhere, on_all_ranks
@@ -30,13 +32,15 @@ class Survey(NamedTuple):
     Attributes:
         checksum: Of this rank's coordinates; it tells whether the mesh has moved.
         h: For each cell, ghosts included, the side of the cube that splits into cells like it.
-        lower, upper: The corners of the bounding box of the whole mesh.
+        is_curved: For the same cells, whether they differ from their straight simplices.
+        lower, upper: The corners of the bounding box of all nodes of the mesh.
         resolution: The box's longest side over a mean of `h` that favours small cells.
         periods: The translations that map a periodic mesh onto itself: (count, n), or none.
     """
 
     checksum: int
     h: NDArray[np.float64]
+    is_curved: NDArray[np.bool_]
     lower: NDArray[np.float64]
     upper: NDArray[np.float64]
     resolution: float
@@ -44,17 +48,18 @@ class Survey(NamedTuple):
 
 
 def check_domain(domain: ufl.Mesh) -> None:
-    """Refuse a UFL domain whose cells are not flat simplices of full dimension."""
+    """Refuse a UFL domain whose cells are not of full dimension, or have too high a degree."""
     tdim, gdim = domain.topological_dimension, domain.geometric_dimension
     if gdim != tdim:
         raise ValueError(
             f"The Li-Wu element needs gdim = tdim, but this mesh of dimension {tdim} is embedded "
             f"in dimension {gdim}. If it is flat, create or read it with gdim={tdim}."
         )
-    if domain.ufl_coordinate_element().degree != 1:
+    degree = domain.ufl_coordinate_element().degree
+    if degree > (highest := MAX_GEOMETRY_DEGREE if tdim > 1 else 1):
         raise ValueError(
-            "The Li-Wu element needs straight cells, but this mesh is curved (geometry of degree "
-            f"{domain.ufl_coordinate_element().degree}). Use a first-order mesh."
+            f"In {tdim}D the Li-Wu element needs a geometry of degree {highest} at most, but this "
+            f"mesh has one of degree {degree}."
         )
 
 
@@ -73,6 +78,22 @@ def _agree_on_ghosts(mesh: Mesh) -> None:
     x[:] = owners.array.reshape(-1, 3)
 
 
+def _checked_sizes(mesh: Mesh, cells: Simplices) -> NDArray[np.float64]:
+    """`Survey.h` of some cells, or an error that names one that cannot carry the element."""
+    coordinates = by_coordinate(cells.vertices)
+    if (flat := is_degenerate(coordinates)).any():
+        raise ValueError(
+            f"The mesh has a degenerate cell, with vertices {cells.vertices[flat][0].tolist()}."
+        )
+    if (tangled := cells.is_tangled()).any():
+        place = frame_of(mesh).near(cells.vertices[tangled][0].mean(axis=0))
+        raise ValueError(
+            f"The mesh has a tangled cell near {place}: its curved sides cross or fold over. Make "
+            "the mesh finer there, so that the cells are thicker than the bulge of their sides."
+        )
+    return abs(determinant(edge_vectors(coordinates))) ** (1 / cells.n)
+
+
 def survey(mesh: Mesh) -> Survey:
     """Check and measure a mesh, unless it has not moved since the last call. Collective."""
     comm, n, x = mesh.comm, mesh.topology.dim, mesh.geometry.x
@@ -84,15 +105,11 @@ def survey(mesh: Mesh) -> Survey:
     _agree_on_ghosts(mesh)
     periods = align_seams(mesh)
     h = np.empty(len(cell_indices(mesh, ghosts=True)))
+    is_curved = np.empty(len(h), bool)
     with on_all_ranks(comm):
         for part in chunks(len(h)):
-            vertices = cell_vertices(mesh, part)
-            coordinates = by_coordinate(vertices)
-            if (flat := is_degenerate(coordinates)).any():
-                raise ValueError(
-                    f"The mesh has a degenerate cell, with vertices {vertices[flat][0].tolist()}."
-                )
-            h[part] = abs(determinant(edge_vectors(coordinates))) ** (1 / n)
+            cells = cell_geometry(mesh, part)
+            h[part], is_curved[part] = _checked_sizes(mesh, cells), cells.is_curved
 
     extremes = np.array(
         [x[:, i].min(initial=np.inf) for i in range(n)]
@@ -103,5 +120,6 @@ def survey(mesh: Mesh) -> Survey:
     owned = h[: len(cell_indices(mesh))] / (upper - lower).max()
     sums = comm.allreduce(np.array([(owned ** (n - _POWER)).sum(), (owned**n).sum()]))
     resolution = (sums[0] / sums[1]) ** (1 / _POWER)
-    state_of(mesh).survey = known = Survey(zlib.crc32(x), h, lower, upper, resolution, periods)
+    known = Survey(zlib.crc32(x), h, is_curved, lower, upper, resolution, periods)
+    state_of(mesh).survey = known
     return known

@@ -20,7 +20,7 @@ from basix_hm.fem.interpolation.canonical import interpolate
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import Indices, cell_entities
 from basix_hm.mesh.facets import facet_cells, on_boundary, times_listed
-from basix_hm.mesh.state import state_of
+from basix_hm.mesh.state import observed
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere
 from basix_hm.reference.key import checked_integer
@@ -82,8 +82,10 @@ def _wall(
         raise ValueError("curved=True is for a simple support, which prescribes order 0 alone.")
     survey(mesh)
     if basis.m > 1 and 0 in orders and 1 not in orders:
-        state_of(mesh).is_hinged = True
+        observed(mesh).is_hinged = True
     cells, local = facet_cells(mesh, facets, exterior)
+    if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+        curved = False
     is_flat = np.full(len(cells), not (curved and is_simple_support))
     # At the lowest degree of m = 2, only the lowest sub-simplices have values in any case.
     if curved is None and is_simple_support and basis.subdegree > 2:

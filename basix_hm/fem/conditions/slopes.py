@@ -16,10 +16,18 @@ from numpy.typing import DTypeLike, NDArray
 from basix_hm.fem.conditions.wall import Wall, barycentric_gradients
 from basix_hm.fem.dofmaps import cell_dofs
 from basix_hm.fem.interpolation.canonical import source_mesh, stored_components
-from basix_hm.fem.interpolation.moments import entity_quadrature, expression_at, lattice_moments
+from basix_hm.fem.interpolation.moments import expression_at, lattice_moments
 from basix_hm.fem.interpolation.sampling import sample
 from basix_hm.fem.interpolation.to_ufl import as_ufl, is_callable
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, cell_vertices, chunks
+from basix_hm.geometry.quadrature import entity_quadrature
+from basix_hm.mesh.cells import (
+    SMALL_CHUNK,
+    Indices,
+    cell_geometry,
+    cell_indices,
+    cell_vertices,
+    chunks,
+)
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.reference.dofs import sub_simplices
@@ -74,7 +82,7 @@ def read_slope(wall: Wall, g: fem.Function, slope: Any) -> None:
     proposed = np.zeros((len(cells), wall.basis.dim, slopes.shape[2]), g.dtype)
     for part in chunks(len(cells), SMALL_CHUNK):
         outward = -heights[part, None, None] * values[part]
-        proposed[part] = lattice_moments(wall.basis)(vertices[part], outward)
+        proposed[part] = lattice_moments(wall.basis)(cell_geometry(mesh, cells[part]), outward)
 
     # The whole DOFs of order 1 lie inside the facets, so each has one cell.
     mine = wall.selected & (cells < len(cell_indices(mesh)))[:, None]

@@ -16,7 +16,7 @@ from basix_hm.fem.dofmaps import CellAverage, cell_dofs, li_wu_basis
 from basix_hm.fem.interpolation.moments import ExpressionMoments, lattice_moments, projected_moments
 from basix_hm.fem.interpolation.sampling import check_smooth, sample
 from basix_hm.fem.interpolation.to_ufl import as_ufl, is_callable
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, cell_vertices, chunks
+from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_geometry, cell_indices, chunks
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, on_all_ranks
 from basix_hm.reference.nodal import NodalBasis
@@ -101,7 +101,7 @@ def interpolate(
         values = values if len(stored) == V.value_size else values[..., stored]
         check_smooth(basis, fit, mesh, cells1, values)
         done = _set_to_means(
-            u, cells1, lambda p: fit(cell_vertices(mesh, cells1[p]), values[p]), wanted
+            u, cells1, lambda p: fit(cell_geometry(mesh, cells1[p]), values[p]), wanted
         )
     elif isinstance(g, fem.Function) and g.ufl_element() == V.ufl_element():
         W = g.function_space
@@ -139,7 +139,7 @@ def matching_cells(
                     f"cells0 and cells1 must list equally many indices of local cells.{advice}"
                 )
         if other or len(given) == 2:
-            x0, x1 = cell_vertices(mesh0, cells0), cell_vertices(mesh1, cells1)
+            x0, x1 = cell_geometry(mesh0, cells0).nodes, cell_geometry(mesh1, cells1).nodes
             if not np.array_equal(x0, x1):
                 raise ValueError(f"The cells of the data are not those of the function.{advice}")
     return cells0, cells1
@@ -160,8 +160,8 @@ def interpolate_samples(u: fem.Function, samples: fem.Function, cells: Indices) 
 
     def moments(part: slice) -> NDArray[Any]:
         values = samples.x.array[cell_dofs(samples.function_space, cells[part])]
-        vertices = cell_vertices(V.mesh, cells[part])
-        return projected_moments(basis)(vertices, values[..., stored_components(V)])
+        geometry = cell_geometry(V.mesh, cells[part])
+        return projected_moments(basis)(geometry, values[..., stored_components(V)])
 
     if not _set_to_means(u, cells, moments, None):
         raise _not_finite(basis.m)

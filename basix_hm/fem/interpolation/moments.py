@@ -15,12 +15,20 @@ from dolfinx.mesh import Mesh
 from numpy.typing import DTypeLike, NDArray
 
 from basix_hm.elements import CELLS, lattice
+from basix_hm.geometry.curved_dofs import (
+    dofs_of_orthonormal,
+    entity_dofs,
+    orthonormal_at,
+    rule_degree,
+)
+from basix_hm.geometry.quadrature import entity_quadrature, moment_rule
+from basix_hm.geometry.simplices import Simplices
 from basix_hm.kernels.compiler import FORCE
-from basix_hm.mesh.cells import Indices, cell_vertices
+from basix_hm.mesh.cells import Indices, cell_geometry
 from basix_hm.operators import partial
 from basix_hm.reference import polynomials as poly
 from basix_hm.reference.dofs import DofGroup, sub_simplices
-from basix_hm.reference.functionals import monomial_moments, physical_dofs, weights_at
+from basix_hm.reference.functionals import monomial_moments, physical_dofs
 from basix_hm.reference.geometry import inverse_jacobian
 from basix_hm.reference.multiindex import of_order
 from basix_hm.reference.nodal import NodalBasis
@@ -46,30 +54,11 @@ def contract(
     return np.moveaxis(np.array(dofs), -1, 0)
 
 
-@cache
-def _mean_rule(d: int, degree: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    X, w = basix.make_quadrature(CELLS[d], degree) if d else (np.zeros((1, 0)), np.ones(1))
-    return np.column_stack([1 - X.sum(axis=1), X]), w / w.sum()
-
-
-def moment_rule(group: DofGroup, degree: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """A quadrature for a group's moments, exact if weight times data has at most this degree.
-
-    Returns:
-        Barycentric points (points, vertices) on the sub-simplex, and factors (weights, points).
-    """
-    barycentric, w = _mean_rule(len(group.entity) - 1, degree)
-    return barycentric, weights_at(group, barycentric) * w
-
-
-@cache
-def entity_quadrature(
-    n: int, d: int, degree: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Points (entities, points, n) on the d-dimensional sub-simplices, and weights for means."""
-    barycentric, w = _mean_rule(d, degree)
-    corners = np.eye(n + 1)[:, 1:]
-    return np.array([barycentric @ corners[list(F)] for F in sub_simplices(n, d)]), w
+def _curved_dofs(basis: NodalBasis, cells: Simplices, samples: list[NDArray[Any]]) -> NDArray[Any]:
+    """The same on curved cells, from each group's (cells, points, derivatives, blocks)."""
+    weights = (dofs.weights(group) for dofs in entity_dofs(basis, cells) for group in dofs.groups)
+    pairs = zip(weights, samples, strict=True)
+    return np.concatenate([np.einsum("cdaq,cqab->cdb", *pair) for pair in pairs], axis=1)
 
 
 def expression_at(
@@ -97,6 +86,8 @@ class ExpressionMoments:
         self._basis, self._mesh, self._dtype, self._blocks = basis, mesh, dtype, len(g)
         n = basis.n
         self._degree = basis.degree + basis.subdegree - basis.m + _EXTRA_QUADRATURE
+        if (geometry_degree := mesh.ufl_domain().ufl_coordinate_element().degree) > 1:
+            self._degree = rule_degree(basis, geometry_degree)
         # All sub-simplices of one dimension have groups like those of the first.
         self._groups: dict[int, list[DofGroup]] = {}
         for group in basis.groups:
@@ -126,7 +117,7 @@ class ExpressionMoments:
 
     def __call__(self, cells: Indices, limits: bool = False) -> NDArray[Any]:
         """The DOFs on `cells`. With `limits`, a value that is not finite becomes its limit."""
-        n, moments = self._basis.n, []
+        n, samples, moments = self._basis.n, [], []
         for d, groups in self._groups.items():
             values = self._on[d].eval(self._mesh, cells)[..., :-1]
             if limits:
@@ -135,13 +126,18 @@ class ExpressionMoments:
                 close[~(abs(far - close) <= self.AGREEMENT * size)] = np.nan
                 values = np.where(np.isfinite(values), values, close)
             values = values.reshape(len(cells), *self._points[d].shape[:2], -1)
-            ends = np.cumsum([len(of_order(n, group.order)) * self._blocks for group in groups])
-            of_groups = []
-            for group, part in zip(groups, np.split(values, ends[:-1], axis=3), strict=True):
-                sums = moment_rule(group, self._degree)[1] @ part
-                of_groups.append(sums.reshape(*sums.shape[:3], -1, self._blocks).swapaxes(2, 3))
-            moments += [sums[:, e] for e in range(values.shape[1]) for sums in of_groups]
-        return contract(self._basis, cell_vertices(self._mesh, cells), moments, physical=True)
+            ends = np.cumsum([len(of_order(n, group.order)) for group in groups])
+            parts = np.split(values.reshape(*values.shape[:3], -1, self._blocks), ends[:-1], axis=3)
+            for entity in range(values.shape[1]):
+                samples += [part[:, entity] for part in parts]
+        for group, part in zip(self._basis.groups, samples, strict=True):
+            sums = np.tensordot(part, moment_rule(group, self._degree)[1], (1, 1))
+            moments.append(sums.swapaxes(2, 3))
+        geometry = cell_geometry(self._mesh, cells)
+        dofs = contract(self._basis, geometry.vertices, moments, physical=True)
+        for curved in geometry.curved_chunks():
+            dofs[curved] = _curved_dofs(self._basis, geometry[curved], [s[curved] for s in samples])
+        return dofs
 
 
 class Fit:
@@ -180,7 +176,7 @@ class FittedMoments(Fit):
         self, basis: NodalBasis, degree: int, points: NDArray[np.float64], weights: Any = None
     ) -> None:
         super().__init__(degree, points, weights)
-        self._basis = basis
+        self._basis, self._degree = basis, degree
         norms = poly.normalisation(basis.n, degree)
         modes = poly.orthogonal_coefficients(basis.n, degree)
         self._moments = [
@@ -188,7 +184,7 @@ class FittedMoments(Fit):
             for group in basis.groups
         ]
 
-    def __call__(self, vertices: NDArray[np.float64], values: NDArray[Any]) -> NDArray[Any]:
+    def __call__(self, cells: Simplices, values: NDArray[Any]) -> NDArray[Any]:
         """The DOFs from `values` of shape (cells, points, blocks)."""
         first = values[:, :1]
         modes = self.modes(values, first)
@@ -196,7 +192,17 @@ class FittedMoments(Fit):
         for group, of_modes in zip(self._basis.groups, self._moments, strict=True):
             sums = of_modes @ modes + (first if group.order == 0 else 0)
             moments.append(sums.reshape(len(sums), -1, len(group.weights), sums.shape[2]))
-        return contract(self._basis, vertices, moments, physical=False)
+        dofs = contract(self._basis, cells.vertices, moments, physical=False)
+        for part in cells.curved_chunks():
+            dofs[part] = self._on_curved(cells[part], values[part] - first[part])
+            dofs[np.ix_(part, [dof.order == 0 for dof in self._basis.dofs])] += first[part]
+        return dofs
+
+    def _on_curved(self, cells: Simplices, values: NDArray[Any]) -> NDArray[Any]:
+        """Fit a polynomial in Y, whose derivatives need none of the cell's map."""
+        table = orthonormal_at(self._degree, cells.straight_coordinates(self.points))
+        modes = np.linalg.solve(self._fit @ table, self._fit @ values)
+        return dofs_of_orthonormal(self._basis, cells, self._degree) @ modes
 
 
 @cache

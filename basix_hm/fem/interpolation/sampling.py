@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from basix_hm.elements import ROUNDED_ZERO
 from basix_hm.fem.interpolation.moments import FittedMoments
-from basix_hm.mesh.cells import Indices, cell_vertices, chunks
+from basix_hm.geometry.curved_dofs import to_reference
+from basix_hm.mesh.cells import Indices, cell_geometry, chunks
 from basix_hm.parallel.collective import anywhere, on_all_ranks, warn_inaccurate
 from basix_hm.reference.nodal import NodalBasis
-from basix_hm.reference.transformation import transformed
 
 # Data is rough in a cell if the modes of the highest degree hold this part of its range over the
 # mesh. Noise and jumps have several times more; a wave with two cells to a period has less.
@@ -31,12 +31,9 @@ def sample(
 
     As in stock DOLFINx, each rank calls g once, so g may scale by what it sees, or communicate.
     """
-    barycentric = np.column_stack([1 - X.sum(axis=1), X])
-    # Exact zeros keep a point of the boundary from slipping across a branch cut.
-    barycentric[abs(barycentric) < ROUNDED_ZERO] = 0
     x = np.zeros((3, len(cells), len(X)))
     for part in chunks(len(cells)):
-        x[: X.shape[1], part] = (barycentric @ cell_vertices(mesh, cells[part])).transpose(2, 0, 1)
+        x[: X.shape[1], part] = cell_geometry(mesh, cells[part]).points(X).transpose(2, 0, 1)
     points = x.reshape(3, -1)
     values = np.zeros((size, 0))
     with on_all_ranks(mesh.comm):
@@ -82,8 +79,8 @@ def check_smooth(
     rough = rough[np.argsort(-roughness[rough])[:_MOST_CELLS]]
     overshoots = False
     if len(rough):
-        vertices = cell_vertices(mesh, cells[rough])
-        dofs = transformed(basis, vertices, fit(vertices, values[rough]))
+        geometry = cell_geometry(mesh, cells[rough])
+        dofs = to_reference(basis, geometry, fit(geometry, values[rough]))
         result = basis.tabulate(0, fit.points)[0] @ dofs
         overshoots = bool(((result < low - width) | (result > high + width)).any())
     if anywhere(mesh.comm, overshoots):
