@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from basix_hm.reference.key import ElementKey
 
 if TYPE_CHECKING:
+    from dolfinx.fem import DirichletBC, FunctionSpace
     from dolfinx.mesh import Mesh
 
     from basix_hm.mesh.frame import Frame
@@ -26,6 +27,7 @@ class MeshState:
         survey: Its measures, as of the last time that it was checked.
         frame: Where it lay in the space of its file, if it came from one.
         curved_facets: Whether a map onto the true boundary is known to bend each facet.
+        known_shape: What a geometry or a snap has told of the true shape; see `known_shape.py`.
         is_refined: Whether it came from a coarser mesh, so that its numbering depends on the ranks.
         is_halved: Whether it came from halving, which leaves vertices in the order for the next.
         elements: The Li-Wu elements of the spaces that were made on it.
@@ -41,6 +43,7 @@ class MeshState:
     survey: "Survey | None" = None
     frame: "Frame | None" = None
     curved_facets: NDArray[np.bool_] | None = None
+    known_shape: tuple[int, NDArray[np.int8], NDArray[np.bool_]] | None = None
     is_refined: bool = False
     is_halved: bool = False
     elements: set[ElementKey] = field(default_factory=set)
@@ -61,10 +64,11 @@ def state_of(mesh: "Mesh") -> MeshState:
 class Observations:
     """What a computation on a mesh reveals that its result does not, and an error bound must know.
 
-    `extrapolate` opens one for each call of its callback. All ranks write the same to it.
+    `extrapolate` opens one for each call of its callback. All ranks write to it alike.
 
     Attributes:
         elements: The Li-Wu elements of the spaces that were made.
+        conditions: The Dirichlet conditions that were made on those, each after its space.
         cut_share: The largest share of a load's or a coefficient's integral that is in doubt,
             because it jumps inside cells.
         is_hinged: Whether a condition prescribes a function on facets but leaves its slope free.
@@ -73,6 +77,7 @@ class Observations:
     """
 
     elements: set[ElementKey] = field(default_factory=set)
+    conditions: list[tuple["FunctionSpace", "DirichletBC"]] = field(default_factory=list)
     cut_share: float = 0.0
     is_hinged: bool = False
     reads_constants: bool = False
