@@ -6,6 +6,7 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -23,8 +24,15 @@ _FLAGS = [
     # Plain C17 hides the Bessel functions, and would take an unknown function to return an int.
     *("-D_XOPEN_SOURCE=700", "-Werror=implicit-function-declaration"),
 ]
-# Use all of this processor's instructions. Others than x86 have their vectors on by default.
-NATIVE = ["-march=native"] * (platform.machine() == "x86_64")
+# For clusters: the instructions that all nodes have. Any node then takes what another has compiled.
+_TARGET = os.environ.get("BASIX_HM_MARCH") or "native"
+IS_SHARED = _TARGET != "native"
+# The flags for code that gains from wide vectors. Others than x86 have theirs on by default.
+NATIVE = [f"-march={_TARGET}"] * (IS_SHARED or platform.machine() == "x86_64")
+_ON_CLUSTERS = (
+    "To use what another node has compiled, run the same script there first, on a small mesh, "
+    "and give both runs the same BASIX_HM_MARCH, such as x86-64-v3."
+)
 # A wait of more seconds than this looks like a hang, unless it is explained.
 _PATIENCE = 10.0
 
@@ -36,8 +44,9 @@ def _generator_digest() -> str:
     files = [
         package / "elements.py",
         *package.glob("reference/*.py"),
-        *package.glob("kernels/*.py"),
-        *package.glob("kernels/*.c"),
+        *package.glob("geometry/*.py"),
+        *package.glob("kernels/**/*.py"),
+        *package.glob("kernels/**/*.c"),
     ]
     return hashlib.sha256(b"".join(f.read_bytes() for f in sorted(files))).hexdigest()
 
@@ -59,7 +68,7 @@ def digest(*parts: object) -> str:
 
 @cache
 def _find_compiler(chosen: str | None, search_path: str | None) -> tuple[list[str], str] | None:
-    """The compiler's command, and a key that changes with it, with its file and with its target."""
+    """The compiler's command, and a key that changes with it and with its file."""
     for text in [chosen] if chosen else [sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]:
         command = shlex.split(text or "")
         if command and (found := shutil.which(command[0], path=search_path)):
@@ -83,10 +92,12 @@ def compiled(path: Path, generate: Callable[[], tuple[str, Sequence[str]]]) -> P
             return made
         raise RuntimeError(
             f"No C compiler found (tried {chosen or 'cc, gcc and clang'}). Forms need one, "
-            "so install it, for example with apt install gcc, or set CC to its path."
+            "so install it, for example with apt install gcc, or set CC to its path. "
+            + _ON_CLUSTERS
         )
     command, key = compiler
-    path = path.with_stem(f"{path.stem}-{key}")
+    # The nodes of a cluster have the same compiler in files of different dates, or other compilers.
+    path = path.with_stem(f"{path.stem}-{'shared' if IS_SHARED else key}")
     if path.exists():
         return path
     try:
@@ -95,7 +106,7 @@ def compiled(path: Path, generate: Callable[[], tuple[str, Sequence[str]]]) -> P
     except OSError as error:
         raise RuntimeError(
             f"Cannot write to the kernel cache {path.parent}: {error.strerror}. "
-            "Set XDG_CACHE_HOME to a writable directory."
+            f"Set XDG_CACHE_HOME to a writable directory. {_ON_CLUSTERS}"
         ) from error
     with lock:
         # The lock only saves repeated work, and some cluster file systems have none.
@@ -117,16 +128,34 @@ def _explain_the_wait(folder: Path) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def _run(command: list[str], folder: str) -> tuple[int, str]:
+    """The compiler's status and messages. If interrupted, it leaves no process and no file."""
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"TMPDIR": folder},
+        process_group=0,
+    ) as process:
+        try:
+            messages = process.communicate()[0]
+        except BaseException:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            raise
+    return process.returncode, messages
+
+
 def _compile(compiler: list[str], path: Path, source: str, arguments: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         output, c_file = Path(folder, path.name), Path(folder, "source.c")
         c_file.write_text(source)
         mode = "-c" if path.suffix == ".o" else "-shared"
         command = [*compiler, *_FLAGS, mode, str(c_file), *arguments, "-o", str(output)]
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        status, errors = _run(command, folder)
         c_file.replace(path.with_suffix(".c"))
-        if result.returncode:
-            raise RuntimeError(
-                f"Compiling {path.with_suffix('.c')} failed:\n{result.stderr[-2000:]}"
-            )
+        if status:
+            raise RuntimeError(f"Compiling {path.with_suffix('.c')} failed:\n{errors[-2000:]}")
         output.replace(path)
