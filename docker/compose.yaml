@@ -3,12 +3,12 @@ name: basix-hm
 
 services:
   demos:
-    image: basix-hm:${TARGET:-debian}
+    image: basix-hm:${TARGET:-conda}
     pull_policy: build
     build:
       context: ..
       dockerfile: docker/Dockerfile
-      target: ${TARGET:-debian}
+      target: ${TARGET:-conda}
     user: ${OWNER:-1000:1000}
     environment:
       RANKS: ${RANKS:-2}

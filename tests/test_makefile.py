@@ -21,10 +21,18 @@ case "$*" in
 esac
 """
 
+# Makes an environment of the stand-in above, and insists on a new folder as the real ones do.
+CONDA = r"""#!/bin/bash
+echo "${0##*/} $*" >>"$HOME/log"
+while [[ $1 != --prefix ]]; do shift; done
+mkdir "$2" "$2/bin" && cp "$HOME/bin/python3" "$2/bin/python" && cp "$2/bin/"{python,mpiexec}
+[[ $(<"$HOME/broken") != conda ]]
+"""
+
 
 class Machine:
-    def __init__(self, home):
-        self.home, self.checkout = home, home / "my checkout"
+    def __init__(self, home, checkout="my checkout"):
+        self.home, self.checkout = home, home / checkout
         for folder in ("scripts", "docker"):
             shutil.copytree(ROOT / folder, self.checkout / folder)
         for name in ("Makefile", "pyproject.toml"):
@@ -56,6 +64,7 @@ class Machine:
             text=True,
             timeout=120,
         )
+        self.said = result.stderr
         assert bool(result.returncode) == fails, result.stderr
         return result.stderr if fails else (self.home / "log").read_text()
 
@@ -65,8 +74,57 @@ def machine(tmp_path):
     return Machine(tmp_path)
 
 
+@pytest.fixture
+def with_conda(tmp_path):
+    machine = Machine(tmp_path, "checkout")
+    machine.write("bin/conda", CONDA)
+    return machine
+
+
+@pytest.mark.parametrize("tool", ["micromamba", "mamba", "conda"])
+def test_conda_forge_comes_before_the_wheel_and_is_kept(with_conda, tool):
+    with_conda.write(f"bin/{tool}", CONDA)
+    calls = with_conda.make("test")
+    assert f"\n{tool} env create" in calls and "--file environment.yml" in calls
+    assert "--editable .[test,gmsh]\n" in calls and "wheel" not in with_conda.said
+    for name in {tool, "conda"}:
+        (with_conda.home / "bin" / name).unlink()
+    assert "pip install" not in with_conda.make("demo")
+
+
+def test_the_users_dolfinx_and_interpreter_come_before_conda_forge(with_conda):
+    calls = with_conda.make("demo", f"PYTHON={with_conda.home}/bin/python3")
+    assert "--editable .[dolfinx]" in calls and "env create" not in calls
+    assert "pip install" not in with_conda.make("demo")
+    with_conda.write("has-dolfinx")
+    calls = with_conda.make("demo")
+    assert "--editable .\n" in calls and "env create" not in calls
+
+
+def test_a_wheel_that_make_installed_is_kept(with_conda):
+    (with_conda.home / "bin/conda").unlink()
+    with_conda.make("demo")
+    with_conda.write("bin/conda", CONDA)
+    assert "pip install" not in with_conda.make("demo")
+    assert "third party's wheel" in with_conda.said
+
+
+def test_a_failed_conda_is_tried_again_in_the_same_folder(with_conda):
+    with_conda.write("broken", "conda\n")
+    assert "PYTHON=" in with_conda.make("demo", fails=True)
+    with_conda.write("broken")
+    assert f"--prefix {with_conda.checkout}/.venv " in with_conda.make("demo")
+
+
+def test_a_path_with_a_space_gets_the_wheel(machine):
+    machine.write("bin/conda", CONDA)
+    assert "env create" not in machine.make("demo") and "no spaces" in machine.said
+
+
 def test_demo_installs_the_wheel_once_and_needs_no_gmsh(machine):
     calls = machine.make("demo")
+    [notice] = [line for line in machine.said.splitlines() if "third party" in line]
+    assert "dolfinx-solver-real" in notice and "micromamba" in notice
     assert "--editable .[dolfinx]" in calls and "gmsh" not in calls
     assert calls.endswith("mpiexec -n 2 basix-hm convergence --example 1 -m 3\n")
     assert "pip install" not in machine.make("demo")
