@@ -1,4 +1,4 @@
-"""Refuse a checkpoint from another space, whose DOFs io4dolfinx would scramble or trip over."""
+"""Hooks for io4dolfinx, which refuse what it would not restore as it was."""
 
 import inspect
 from collections.abc import Mapping
@@ -7,8 +7,37 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
 from basix_hm.elements import contains_li_wu
-from basix_hm.hooks.registration import Stock
+from basix_hm.hooks.meshes import is_periodic
+from basix_hm.hooks.replacing import Stock
+from basix_hm.mesh.state import state_of
+
+
+def write_mesh(stock: Stock, filename: Any, mesh: Mesh, *args: Any, **kwargs: Any) -> Any:
+    """Refuse io4dolfinx's checkpoint of the mesh, which would be read with free sides."""
+    if is_periodic(mesh):
+        raise NotImplementedError(
+            "A checkpoint cannot store that a mesh is periodic. Save only the functions, the "
+            "first with mode=io4dolfinx.FileMode.write. To restart, create the mesh again as in "
+            "the first run, and read the functions on it."
+        )
+    return stock(filename, mesh, *args, **kwargs)
+
+
+def write_function(stock: Stock, *args: Any, **kwargs: Any) -> Any:
+    """Have io4dolfinx save the cells in the order in which the next run will create them."""
+    call = inspect.signature(stock).bind(*args, **kwargs).arguments
+    mesh = call["u"].function_space.mesh
+    if not is_periodic(mesh):
+        return stock(*args, **kwargs)
+    if state_of(mesh).is_refined:
+        raise NotImplementedError(
+            "A run cannot restart on a refined periodic mesh, since the order of its cells depends "
+            "on the ranks. Create the finer mesh with basix_hm.periodic_box."
+        )
+    return stock(**call | {"on_input_mesh": True})
 
 
 def _stored_sizes(call: Mapping[str, Any]) -> tuple[int, int] | None:

@@ -15,9 +15,10 @@ from basix_hm.fem.conditions.at_points import value_dofs
 from basix_hm.fem.conditions.state import condition_state
 from basix_hm.fem.dofmaps import cell_dofs, dof_centroids, unknowns_of
 from basix_hm.hooks.layout import cpp_bases
-from basix_hm.hooks.registration import Stock
+from basix_hm.hooks.replacing import Stock
 from basix_hm.mesh.cells import Indices
 from basix_hm.mesh.facets import check_partition_points
+from basix_hm.mesh.state import observed
 from basix_hm.parallel.collective import anywhere
 
 # The living results of `locate_dofs_geometrical`, by their id.
@@ -87,8 +88,10 @@ def dirichletbc(stock: Stock, value: Any, dofs: Any, V: fem.FunctionSpace | None
                 "else. Use basix_hm.clamped(V, value), or interpolate the value into the space."
             )
     first = dofs[0] if isinstance(dofs, list | tuple) and len(dofs) else dofs
-    if ours and _located.get(id(first)) is first:
-        condition_state(bc).located_in = space
+    if ours and space is not None:
+        observed(space.mesh).conditions.append((space, bc))
+        if _located.get(id(first)) is first:
+            condition_state(bc).located_in = space
     return bc
 
 

@@ -18,7 +18,7 @@ from basix_hm.checks.compiled_form import Module
 from basix_hm.checks.derivatives import is_above_degree
 from basix_hm.elements import bases_in, contains_li_wu
 from basix_hm.hooks.layout import with_layouts
-from basix_hm.hooks.registration import Stock
+from basix_hm.hooks.replacing import Stock
 from basix_hm.kernels.compiler import FORCE, compile_expression, compile_form, ffi
 from basix_hm.mesh.facets import on_boundary
 from basix_hm.mesh.survey import check_domain, survey

@@ -6,7 +6,7 @@ from basix_hm.checks.data import check_data
 from basix_hm.checks.forms import check_cells, check_form, check_solution, diagonal_blocks
 from basix_hm.checks.roundoff import check_round_off
 from basix_hm.hooks.assembly_mode import MODE, Mode, assembling
-from basix_hm.hooks.registration import Stock
+from basix_hm.hooks.replacing import Stock
 
 
 def assemble_matrix(

@@ -3,7 +3,7 @@
 Each function takes the stock callable first, and leaves other elements to it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from basix_hm.elements import basis_of, contains_li_wu
 from basix_hm.fem import evaluation
 from basix_hm.fem.interpolation import canonical
 from basix_hm.hooks.layout import cpp_bases, laid_out_basis, with_layouts
-from basix_hm.hooks.registration import Stock
-from basix_hm.mesh.state import state_of
+from basix_hm.hooks.replacing import Stock
+from basix_hm.mesh.state import observed
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere
 
@@ -62,18 +62,7 @@ def create_space(stock: Stock, V: fem.FunctionSpace, mesh: Mesh, element: Any, c
         if next(cpp_bases(cppV), None) is None:
             raise ValueError("A Li-Wu space must be created with dolfinx.fem.functionspace.")
         survey(mesh)
-        state_of(mesh).elements.update(basis.key for basis in elements.bases_in(element))
-
-
-def tabulate_dof_coordinates(stock: Stock, V: fem.FunctionSpace) -> Any:
-    """Refuse: such coordinates are used to set DOFs to point values."""
-    if _ours(V):
-        raise NotImplementedError(
-            "Li-Wu DOFs are derivatives and means, not values at points. Set them with "
-            "Function.interpolate, and find them with locate_dofs_topological or "
-            "locate_dofs_geometrical."
-        )
-    return stock(V)
+        observed(mesh).elements.update(basis.key for basis in elements.bases_in(element))
 
 
 def _mixed(call: str) -> NotImplementedError:
@@ -166,18 +155,35 @@ def interpolate_nonmatching(
     canonical.interpolate_samples(u, samples, np.asarray(cells, dtype=np.int32))
 
 
-def operator_matrix(stock: Stock, *args: Any, **kwargs: Any) -> Any:
-    """Refuse `interpolation_matrix`, `discrete_gradient` and `discrete_curl`."""
-    if any(map(_ours, (*args, *kwargs.values()))):
-        raise NotImplementedError(
-            "DOLFINx cannot build this matrix for a Li-Wu space. Use Function.interpolate, or "
-            "assemble a projection from a form."
-        )
-    return stock(*args, **kwargs)
+def _refusal(message: str) -> Callable[..., Any]:
+    """A hook that raises if an argument is a Li-Wu space or function, or a list with one."""
+
+    def hook(stock: Stock, *args: Any, **kwargs: Any) -> Any:
+        for argument in (*args, *kwargs.values()):
+            _refuse_cpp_function(argument)
+            if any(map(_ours, argument if isinstance(argument, list | tuple) else [argument])):
+                raise NotImplementedError(message)
+        return stock(*args, **kwargs)
+
+    return hook
+
+
+tabulate_dof_coordinates = _refusal(
+    "Li-Wu DOFs are derivatives and means, not values at points. Set them with "
+    "Function.interpolate, and find them with locate_dofs_topological or locate_dofs_geometrical."
+)
+operator_matrix = _refusal(
+    "DOLFINx cannot build this matrix for a Li-Wu space. Use Function.interpolate, or assemble a "
+    "projection from a form."
+)
+output = _refusal(
+    "DOLFINx's output assumes that DOFs are point values, but Li-Wu DOFs are not. Use "
+    "basix_hm.write or basix_hm.plot, or interpolate into a Lagrange or DG space first."
+)
 
 
 def multi_point_constraint(stock: Stock, constraint: Any, *args: Any, **kwargs: Any) -> Any:
-    """Refuse dolfinx_mpc's constraints with a remedy, which its own refusal would lack."""
+    """Refuse a constraint of dolfinx_mpc on the space that it names, or else on its own."""
     spaces = [V for V in (*args, *kwargs.values()) if isinstance(V, fem.FunctionSpace)]
     if _ours((spaces or [constraint.V])[0]):
         raise NotImplementedError(
@@ -185,15 +191,3 @@ def multi_point_constraint(stock: Stock, constraint: Any, *args: Any, **kwargs: 
             "conditions, use a periodic mesh from basix_hm.periodic_box."
         )
     return stock(constraint, *args, **kwargs)
-
-
-def output(stock: Stock, *args: Any, **kwargs: Any) -> Any:
-    """Refuse the file writers and `vtk_mesh`, which take DOFs for point values."""
-    for argument in (*args, *kwargs.values()):
-        _refuse_cpp_function(argument)
-        if any(map(_ours, argument if isinstance(argument, list | tuple) else [argument])):
-            raise NotImplementedError(
-                "DOLFINx's output assumes that DOFs are point values, but Li-Wu DOFs are not. Use "
-                "basix_hm.write or basix_hm.plot, or interpolate into a Lagrange or DG space first."
-            )
-    return stock(*args, **kwargs)

@@ -3,7 +3,7 @@
 A collective that pickles, such as `allreduce`, leaves an attribute on its communicator. If C++
 frees the communicator while a Python exception is on its way, mpi4py's callback for the attribute
 fails with a lock in hand, and the next such collective on any communicator waits for ever. So
-these collectives run on a copy of the communicator that is never freed.
+these collectives run on a copy of the communicator that C++ never sees.
 
 PETSc's communicators need no such care: petsc4py sets the exception aside while it frees them.
 """
@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 _PICKLING = "allgather allreduce alltoall bcast exscan gather reduce scan scatter".split()
 
-# One for each group of ranks, however many meshes it makes.
+# The main thread has one for each group of ranks, however many meshes it makes.
 _copies: list[MPI.Intracomm] = []
 
 
@@ -30,7 +30,15 @@ def _lasting_copy(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 def _on_the_copy(name: str) -> Callable[..., Any]:
     def collective(comm: MPI.Intracomm, *args: Any, **kwargs: Any) -> Any:
-        return getattr(_lasting_copy(comm), name)(*args, **kwargs)
+        if MPI.Is_thread_main():
+            return getattr(_lasting_copy(comm), name)(*args, **kwargs)
+        # Threads would mix their messages on a shared copy. A lasting one for each communicator
+        # would use up MPI's supply, since nothing tells us when the original is freed.
+        copy = MPI.Intracomm(comm).Dup()
+        try:
+            return getattr(copy, name)(*args, **kwargs)
+        finally:
+            copy.Free()
 
     return collective
 

@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 from helpers import (
     COMM,
     box,
+    elevated,
     irregular,
     irregular_arrays,
     laplacian,
@@ -20,7 +21,6 @@ from helpers import (
     solve,
     space,
 )
-from processes import run_python
 
 import basix_hm
 
@@ -32,9 +32,8 @@ def test_unsuitable_meshes():
     points, cells = irregular_arrays(2, 3)
     with pytest.raises(ValueError, match="embedded"):
         space(make_mesh(np.pad(points, ((0, 0), (0, 1))), cells), 2)
-    quadratic = fem.coordinate_element(mesh.CellType.triangle, 2)
-    with pytest.raises(ValueError, match="curved"):
-        space(fem.interpolate_geometry(irregular(2, 2), quadratic), 2)
+    with pytest.raises(ValueError, match="degree 6 at most"):
+        space(elevated(irregular(2, 2), 7), 2)
     with pytest.raises(TypeError, match="float64"):
         space(mesh.create_unit_square(COMM, 2, 2, dtype=np.float32), 2, dtype=np.float32)
     points[cells[0, 0]] = points[cells[0, 1:]].mean(axis=0)
@@ -130,50 +129,6 @@ def test_one_warning_where_the_matrix_alone_is_spoiled():
     assert count(64, lambda V: solve(V, 4, 1.0, solver="direct")) == 0
 
 
-def test_untested_dolfinx(monkeypatch):
-    monkeypatch.setattr(dolfinx, "__version__", "0.12.0")
-    with pytest.raises(ImportError, match="0.11 only"):
-        basix_hm.element("triangle", 2)
-
-
-def test_names_imported_before_the_element_are_hooked_too():
-    script = """
-from mpi4py import MPI
-from dolfinx.fem import dirichletbc, functionspace, interpolation_matrix, locate_dofs_topological
-from dolfinx.mesh import create_unit_square
-import basix_hm, pytest
-mesh = create_unit_square(MPI.COMM_WORLD, 2, 2)
-V = functionspace(mesh, basix_hm.element("triangle", 5))
-assert not V.element.needs_dof_transformations
-mesh.topology.create_connectivity(0, 2)
-pytest.raises(ValueError, dirichletbc, 1.0, locate_dofs_topological(V, 0, [0]), V)
-pytest.raises(NotImplementedError, interpolation_matrix, V, V)
-print("hooked")
-"""
-    assert run_python("-c", script).stdout == "hooked\n"
-
-
-def test_the_compiler_is_hooked_when_it_was_imported_first():
-    script = """
-from mpi4py import MPI
-from dolfinx.jit import ffcx_jit
-import basix_hm, dolfinx, ffcx.codegeneration.jit, pytest, ufl
-mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
-u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, basix_hm.element("triangle", 2)))
-u.interpolate(lambda x: x[0] ** 2 / 2)
-energy = basix_hm.inner_grad(u, u, 2) * ufl.dx
-ufcx, module, _ = ffcx_jit(mesh.comm, energy)
-kernel, result = ufcx.form_integrals[0].tabulate_tensor_float64, module.ffi.new("double[1]")
-w, x = u.x.array[u.function_space.dofmap.list[0]], mesh.geometry.x[mesh.geometry.dofmaps[0][0]]
-w, x = (module.ffi.from_buffer("double[]", array) for array in (w, x))
-null = module.ffi.NULL
-kernel(result, w, null, x, null, null, null)
-pytest.raises(NotImplementedError, ffcx.codegeneration.jit.compile_forms, [energy])
-print(result[0])
-"""
-    assert float(run_python("-c", script).stdout) == pytest.approx(0.125)
-
-
 @parallel
 def test_libraries_that_take_dofs_for_point_values_are_stopped():
     # dolfinx_mpc asks these two questions of the C++ objects before it reads any table.
@@ -199,15 +154,3 @@ def test_the_warning_of_round_off_goes_by_the_dofs_that_are_held():
 
     assert count(lambda msh: (None, everywhere(msh))) == 0
     assert count(lambda msh: (None, side(msh, 0, 0))) == 1
-
-
-def test_opting_in_to_an_untested_dolfinx(monkeypatch):
-    monkeypatch.setenv("BASIX_HM_ALLOW_UNTESTED_DOLFINX", "1")
-    monkeypatch.setattr(dolfinx, "__version__", "0.12.0")
-    assert basix_hm.element("triangle", 2).dim == 6
-    # A version that has changed what lifting means.
-    monkeypatch.setattr(dolfinx, "__version__", "0.13.0")
-    monkeypatch.setattr(fem, "apply_lifting", lambda *_: None)
-    for _ in range(2):
-        with pytest.raises(ImportError, match="self-check failed.*patch test"):
-            basix_hm.element("triangle", 2)

@@ -1,5 +1,8 @@
 """Objects that die while an exception is on its way leave MPI usable."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from helpers import COMM, box
 from processes import run_python
@@ -57,3 +60,26 @@ def test_collectives_stay_within_the_ranks_of_the_mesh():
     for comm in (COMM, part, COMM):
         assert box(1, 6, comm).comm.allgather(COMM.rank) == comm.allgather(COMM.rank)
     part.Free()
+
+
+@pytest.mark.parallel
+def test_threads_with_their_own_communicators_do_not_mix_their_messages():
+    def gather(i):
+        # The threads arrive in another order on each rank.
+        time.sleep(0.1 * ((i + COMM.rank) % 3))
+        return meshes[i].comm.allgather(i), meshes[i].comm.allreduce(i)
+
+    basix_hm.register()
+    meshes = [box(1, 6) for _ in range(3)]
+    with ThreadPoolExecutor() as pool:
+        others = pool.map(gather, (1, 2))
+        results = [gather(0), *others]
+    assert results == [([i] * COMM.size, i * COMM.size) for i in range(3)]
+
+
+def test_threads_do_not_use_up_the_communicators():
+    basix_hm.register()
+    msh = box(1, 6)
+    with ThreadPoolExecutor(1) as pool:
+        # MPICH has 2048.
+        assert sum(pool.map(lambda _: msh.comm.allreduce(1), range(3000))) == 3000

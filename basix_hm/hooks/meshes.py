@@ -4,7 +4,6 @@ They take a vertex to have one place, but on a seam it has several. Each hook ta
 callable first, and leaves other meshes to it.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +11,11 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.hooks.registration import Stock
+from basix_hm.hooks.replacing import Stock
 from basix_hm.mesh.cells import Indices, cell_entities, cell_nodes
 from basix_hm.mesh.facets import times_listed
 from basix_hm.mesh.refinement import refine_uniformly
 from basix_hm.mesh.seams import has_copied_vertices
-from basix_hm.mesh.state import state_of
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import on_all_ranks
 from basix_hm.reference.dofs import sub_simplices
@@ -25,7 +23,8 @@ from basix_hm.reference.dofs import sub_simplices
 Marker = Callable[[NDArray[np.float64]], ArrayLike]
 
 
-def _is_periodic(mesh: Mesh) -> bool:
+def is_periodic(mesh: Mesh) -> bool:
+    """Whether the mesh is periodic, and we have made it or given it a space."""
     return has_copied_vertices(mesh) and len(survey(mesh).periods) > 0
 
 
@@ -43,12 +42,12 @@ def _marked(mesh: Mesh, dim: int, marker: Marker) -> Indices:
 
 def locate_entities(stock: Stock, msh: Mesh, dim: int, marker: Marker) -> Indices:
     """Test an entity on a seam on either side."""
-    return _marked(msh, dim, marker) if has_copied_vertices(msh) else stock(msh, dim, marker)
+    return _marked(msh, dim, marker) if is_periodic(msh) else stock(msh, dim, marker)
 
 
 def locate_entities_boundary(stock: Stock, msh: Mesh, dim: int, marker: Marker) -> Indices:
     """The same among the entities of the boundary."""
-    if not has_copied_vertices(msh):
+    if not is_periodic(msh):
         return stock(msh, dim, marker)
     boundary = stock(msh, dim, lambda x: np.ones(x.shape[1], bool))
     return np.intersect1d(boundary, _marked(msh, dim, marker))
@@ -56,39 +55,14 @@ def locate_entities_boundary(stock: Stock, msh: Mesh, dim: int, marker: Marker) 
 
 def uniform_refine(stock: Stock, msh: Mesh, partitioner: Any = None) -> Mesh:
     """Keep the seams joined. The result is always balanced and ghosted."""
-    return refine_uniformly(msh)[0] if _is_periodic(msh) else stock(msh, partitioner)
+    return refine_uniformly(msh)[0] if is_periodic(msh) else stock(msh, partitioner)
 
 
 def refine(stock: Stock, msh: Mesh, *args: Any, **kwargs: Any) -> Any:
     """Refuse: the new cells at a seam would reach across the domain."""
-    if _is_periodic(msh):
+    if is_periodic(msh):
         raise NotImplementedError(
             "dolfinx.mesh.refine would distort the periodic sides of this mesh. Use "
             "dolfinx.mesh.uniform_refine, or basix_hm.refine_worst, which also carries tags."
         )
     return stock(msh, *args, **kwargs)
-
-
-def write_mesh(stock: Stock, filename: Any, mesh: Mesh, *args: Any, **kwargs: Any) -> Any:
-    """Refuse io4dolfinx's checkpoint of the mesh, which would be read with free sides."""
-    if _is_periodic(mesh):
-        raise NotImplementedError(
-            "A checkpoint cannot store that a mesh is periodic. Save only the functions, the "
-            "first with mode=io4dolfinx.FileMode.write. To restart, create the mesh again as in "
-            "the first run, and read the functions on it."
-        )
-    return stock(filename, mesh, *args, **kwargs)
-
-
-def write_function(stock: Stock, *args: Any, **kwargs: Any) -> Any:
-    """Have io4dolfinx save the cells in the order in which the next run will create them."""
-    call = inspect.signature(stock).bind(*args, **kwargs).arguments
-    mesh = call["u"].function_space.mesh
-    if not _is_periodic(mesh):
-        return stock(*args, **kwargs)
-    if state_of(mesh).is_refined:
-        raise NotImplementedError(
-            "A run cannot restart on a refined periodic mesh, since the order of its cells depends "
-            "on the ranks. Create the finer mesh with basix_hm.periodic_box."
-        )
-    return stock(**call | {"on_input_mesh": True})
