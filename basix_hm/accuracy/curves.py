@@ -1,5 +1,8 @@
 """Warn where a result is that of a polygon, although the polygon seems to stand for a curve."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -8,6 +11,9 @@ from basix_hm.fem.derivatives import check_function
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import Indices, cell_entities, entity_parts
 from basix_hm.mesh.facets import times_listed
+from basix_hm.mesh.labels import Tags
+from basix_hm.mesh.snapping import Snap, declare_curves
+from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 
 
@@ -21,6 +27,25 @@ def check_flat(mesh: Mesh) -> None:
             "tend to those for the first mesh's shape, and no error bound covers the difference. "
             "Pass the true boundary as snap, or snap=lambda x: x if the facets are that boundary.",
         )
+
+
+@contextmanager
+def following(mesh: Mesh, snap: Snap | None, tags: Tags) -> Iterator[bool]:
+    """Within the block, the facets that `snap` bends count as curves. Collective.
+
+    It gives whether there are any on the boundary.
+    """
+    if snap is None:
+        check_flat(mesh)
+        yield False
+        return
+    state = state_of(mesh)
+    before = state.curved_facets, state.known_shape
+    try:
+        declare_curves(mesh, snap, tags)
+        yield anywhere(mesh.comm, boundary_shape(mesh).declared.any())
+    finally:
+        state.curved_facets, state.known_shape = before
 
 
 def check_followed(mesh: Mesh) -> None:

@@ -5,7 +5,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.mesh.boundary_shape import boundary_shape, sharp_vertices, turns
-from basix_hm.mesh.cells import cell_entities, entity_vertices, owned_where
+from basix_hm.mesh.cells import cell_entities, cell_vertices, entity_vertices, owned_where
 from basix_hm.mesh.facets import on_boundary
 from basix_hm.mesh.labels import Tags, drawn_by
 from basix_hm.mesh.locating import located
@@ -41,6 +41,15 @@ def corner_points(mesh: Mesh, tags: Tags = None) -> NDArray[np.float64]:
             corners = corners | sharp_vertices(mesh, dim, labels)
     own = entity_vertices(mesh, 0, owned_where(mesh, 0, corners))[:, 0]
     return np.unique(np.concatenate(mesh.comm.allgather(own)), axis=0)
+
+
+def angles_at(mesh: Mesh, vertices: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The angle in degrees that a plane mesh fills at each of some vertices. Collective."""
+    which, cells, X = located(mesh, np.pad(vertices, ((0, 0), (0, 1))))
+    order = np.column_stack([1 - X.sum(axis=1), X]).argsort(axis=1)
+    first, second, apex = np.take_along_axis(cell_vertices(mesh, cells) @ [1, 1j], order, 1).T
+    angles = abs(np.angle((first - apex) / (second - apex), deg=True))
+    return mesh.comm.allreduce(np.bincount(which, angles, len(vertices)))
 
 
 def graded(

@@ -1,3 +1,3 @@
-"""`extrapolate` computes a quantity on finer and finer `meshes`, asks `limits` for the limit of
-that sequence and its error bound, and returns a `result`.
+"""`extrapolate` computes a quantity on finer and finer `meshes`, keeps its `history`, asks `limits`
+for the limit of that sequence and its error bound, and returns a `result`.
 """

@@ -14,15 +14,16 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.accuracy.curves import check_flat, check_followed
-from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, NOISE, Limit, limit_of
-from basix_hm.accuracy.extrapolation.meshes import finer_meshes, hinged_order, is_coarse
+from basix_hm.accuracy.curves import check_followed, following
+from basix_hm.accuracy.extrapolation.history import History, Rule
+from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, limit_of
+from basix_hm.accuracy.extrapolation.meshes import FinerMeshes, Level, hinged_order, is_coarse
 from basix_hm.accuracy.extrapolation.result import Extrapolation, Step
 from basix_hm.mesh.labels import Tags
 from basix_hm.mesh.refinement import check_refinable
-from basix_hm.mesh.snapping import Snap, declare_curves
-from basix_hm.mesh.state import observing, state_of
-from basix_hm.parallel.collective import anywhere, on_all_ranks, warn_inaccurate
+from basix_hm.mesh.snapping import Snap
+from basix_hm.mesh.state import Observations, observing, state_of
+from basix_hm.parallel.collective import on_all_ranks, warn_inaccurate
 from basix_hm.reference.dofs import list_dofs
 from basix_hm.reference.key import checked_integer, element_key
 from basix_hm.solvers.errors import ConvergenceError
@@ -33,11 +34,13 @@ from basix_hm.warning import AccuracyWarning
 MAX_CELLS = {1: 100_000, 2: 600_000, 3: 300_000}
 # Ranks may differ by this share of the largest entry, as sums in another order do.
 RANKS_AGREE = 1e-10
-# Below this order a singularity is to blame for the cost, and the warning says so.
-SLOW_ORDER = 1.7
-
-# From a sequence and the size of its noise to its limit.
-type Rule = Callable[[NDArray[np.float64], float], Limit]
+# A jump is named as an obstacle if it takes up this share of the tolerance.
+_NOTABLE = 0.1
+_JUMP = " A load or a coefficient jumps inside cells. Make the first mesh follow the jump."
+_CONSTANTS = (
+    "The quantity reads a derivative that is constant in each cell, so it may tend for many meshes "
+    "to that at a vertex nearby. Use recover=True, or a higher degree."
+)
 
 
 def extrapolate(
@@ -55,7 +58,7 @@ def extrapolate(
     """The limit of a quantity under refinement, with an error bound. Collective.
 
     It takes at least four meshes, or three if the first is fine already. If the tolerance is out
-    of reach, the best value comes with its bound and an `AccuracyWarning`.
+    of reach, or a finer solve fails, the best value comes with its bound and an `AccuracyWarning`.
 
     Args:
         quantity: Called as `quantity(mesh)`, or with `tags` as `quantity(mesh, tags)`. It
@@ -82,7 +85,7 @@ def extrapolate(
         TypeError: If `quantity` does not return numbers.
         ValueError: If it returns NaN, changes its shape, or differs between ranks; if a tolerance
             is out of range; or if `snap` moves the vertices of the boundary.
-        ConvergenceError: If a solve fails on one of the first three meshes.
+        ConvergenceError: If the solve on the first mesh fails.
 
     Example:
         >>> def centre(mesh):
@@ -103,88 +106,77 @@ def extrapolate(
     _check_tolerances(rtol, atol)
     if max_cells is not None:
         max_cells = checked_integer("max_cells", max_cells, 1)
-    if snap is None:
-        check_flat(mesh)
-    else:
-        declare_curves(mesh, snap, tags)
-    corner_order = hinged_order(mesh)
+    history, obstacle = History(rtol, atol), None
+    with following(mesh, snap, tags) as is_curved:
+        meshes, corner_order = FinerMeshes(mesh, tags, grade, snap), hinged_order(mesh)
+        for level in meshes:
+            cells = level.mesh.topology.index_map(n).size_global
+            try:
+                returned, record, doubts = _call(quantity, level.mesh, level.tags)
+            except (ConvergenceError, MemoryError) as error:
+                if not isinstance(error, MemoryError) and meshes.give_up_grading():
+                    continue
+                if not history.steps:
+                    raise
+                obstacle = f"The solve on {cells:,} cells failed: {str(error) or 'Out of memory.'}"
+                break
+            computed = _checked(comm, returned, history.steps, atol)
+            rule = _rule(level, record, corner_order, is_curved)
+            # All meshes may put a jump in the same wrong place, so their values cannot show that.
+            history.add(cells, computed, rule, record.cut_share)
+            if progress and comm.rank == 0:
+                line = f"{cells} cells: relative error {history.relative(np.isfinite(atol)):.1e}"
+                print(f"[{time.perf_counter() - start:7.1f} s] {line}", file=sys.stderr, flush=True)
+            # The fewest meshes will do only if even the first is fine.
+            enough = len(history.steps) >= FEWEST_TERMS + is_coarse(mesh)
+            enough &= not is_coarse(level.mesh)
+            if enough and not history.missing().any():
+                break
+            most = max_cells or _default_max_cells(n, record)
+            if obstacle := _obstacle(history, enough, cells * 2**n, most):
+                obstacle += _JUMP * (record.cut_share > _NOTABLE * rtol)
+                break
+            meshes.learn(level.mesh, record)
+        if snap is not None:
+            check_followed(level.mesh)
 
-    steps: list[Step] = []
-    obstacle: str | None = None
-    for level in finer_meshes(mesh, tags, grade, snap):
-        cells = level.mesh.topology.index_map(n).size_global
-        try:
-            with observing(level.mesh) as record:
-                returned, doubts = _call(quantity, level.mesh, level.tags)
-        except ConvergenceError as error:
-            if len(steps) < FEWEST_TERMS:
-                raise
-            obstacle = f"The solve on {cells:,} cells failed: {error}"
-            break
-        computed, state = _checked(comm, returned, steps, atol), state_of(level.mesh)
-        state.elements |= record.elements
-        state.cut_share = max(state.cut_share, record.cut_share)
-        state.is_hinged |= record.is_hinged
-        slowest = level.shrinking**corner_order if state.is_hinged else np.inf
-        is_curved = state.curved_facets is not None and anywhere(comm, state.curved_facets.any())
-        rule = partial(limit_of, slowest=slowest, fastest=_fastest(level.mesh), is_curved=is_curved)
-        steps.append(_step(steps, cells, computed, rule, atol))
-        missing = _missing(steps, rtol, atol)
-        if progress and comm.rank == 0:
-            line = f"{cells} cells: relative error {_relative(steps, np.isfinite(atol)):.1e}"
-            print(f"[{time.perf_counter() - start:7.1f} s] {line}", file=sys.stderr, flush=True)
-        # The fewest meshes will do only if even the first is fine.
-        enough = len(steps) >= FEWEST_TERMS + is_coarse(mesh) and not is_coarse(level.mesh)
-        if enough and not missing.any():
-            break
-        if enough and _stalled(steps)[missing].all():
-            obstacle = "Round-off or the tolerance of the solver prevents further progress."
-            break
-        if cells * 2**n > (most := max_cells or _default_max_cells(level.mesh)):
-            obstacle = (
-                f"The next mesh would exceed max_cells={most}.{_advice(steps, missing, enough)}"
-            )
-            break
-
-    # All meshes may put a jump in the same wrong place, so their values cannot show its error.
-    last = steps[-1]
-    steps[-1] = last._replace(error=np.asarray(last.error + state.cut_share * _sizes(steps)))
-    if (_missing(steps, rtol, atol) & (~missing | (state.cut_share > rtol))).any():
-        obstacle = (
-            "A load or a coefficient jumps inside cells. Make the first mesh follow the jump."
-        )
-    if state.reads_constants:
-        doubts.append(
-            "The quantity reads a derivative that is constant in each cell, so it may tend for "
-            "many meshes to that at a vertex nearby. Use recover=True, or a higher degree."
-        )
-    if snap is not None:
-        check_followed(level.mesh)
     # Doubts about the coarser meshes are settled by the bound, but those about the finest remain.
     for doubt in comm.bcast(doubts):
         warn_inaccurate(comm, doubt)
     if obstacle:
-        reached = _relative(steps, _missing(steps, rtol, atol))
+        reached = history.relative(history.missing())
         obstacle = f"extrapolate stopped at a relative error bound of {reached:.1e}. {obstacle}"
         warn_inaccurate(comm, obstacle)
-    return Extrapolation(tuple(steps), obstacle, mesh)
+    return Extrapolation(tuple(history.steps), obstacle, mesh)
 
 
-def _fastest(mesh: Mesh) -> float:
-    """At best an error falls as the square of that in H^m, so by this ratio from mesh to mesh."""
-    # In 1D the element is Hermite's, whose degree is at least 2m - 1.
-    keys = state_of(mesh).elements
-    orders = (max(key.subdegree - key.m + 1, key.m if key.n == 1 else 0) for key in keys)
-    return 4 ** max(orders, default=np.inf)
+def _rule(level: Level, record: Observations, corner_order: float, is_curved: bool) -> Rule:
+    """`limit_of`, with the ratios of errors from mesh to mesh that are known beforehand."""
+    slowest = min(level.slowest, level.shrinking**corner_order if record.is_hinged else np.inf)
+    # At best an error falls as the square of that in H^m. In 1D the element is Hermite's, whose
+    # degree is at least 2m - 1.
+    orders = (max(key.subdegree - key.m + 1, key.m * (key.n == 1)) for key in record.elements)
+    fastest = 4 ** max(orders, default=np.inf)
+    return partial(limit_of, slowest=slowest, fastest=fastest, is_curved=is_curved)
 
 
-def _default_max_cells(mesh: Mesh) -> int:
-    """Fewer as far as the elements on the mesh have more DOFs than those of the lowest degree."""
+def _obstacle(history: History, enough: bool, next_cells: int, most: int) -> str | None:
+    """Why no further mesh is to be made, if that is so."""
+    if enough and history.has_stalled():
+        return "Round-off or the tolerance of the solver prevents further progress."
+    if next_cells <= most:
+        return None
+    few = "There are too few meshes for a bound: raise it, or start from a coarser mesh."
+    advice = history.advice() if enough else few
+    return f"The next mesh would exceed max_cells={most}. {advice}".rstrip()
+
+
+def _default_max_cells(n: int, record: Observations) -> int:
+    """Fewer as far as the elements have more DOFs than those of the lowest degree."""
     shares = (
-        len(list_dofs(element_key(key.m, key.n))) / len(list_dofs(key))
-        for key in state_of(mesh).elements
+        len(list_dofs(element_key(key.m, key.n))) / len(list_dofs(key)) for key in record.elements
     )
-    return round(MAX_CELLS[mesh.topology.dim] * min(shares, default=1))
+    return round(MAX_CELLS[n] * min(shares, default=1))
 
 
 def _check_tolerances(rtol: float, atol: ArrayLike) -> None:
@@ -197,8 +189,10 @@ def _check_tolerances(rtol: float, atol: ArrayLike) -> None:
         )
 
 
-def _call(quantity: Callable[..., ArrayLike], mesh: Mesh, tags: Tags) -> tuple[Any, list[str]]:
-    """What `quantity` returns, and its warnings of inaccuracy. Other warnings pass."""
+def _call(
+    quantity: Callable[..., ArrayLike], mesh: Mesh, tags: Tags
+) -> tuple[Any, Observations, list[str]]:
+    """What `quantity` returns, its record, and its warnings of inaccuracy. Other warnings pass."""
     doubts, show = [], warnings.showwarning
 
     def sort(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
@@ -207,9 +201,12 @@ def _call(quantity: Callable[..., ArrayLike], mesh: Mesh, tags: Tags) -> tuple[A
         else:
             show(message, category, *place, **more)
 
-    with warnings.catch_warnings(action="always", category=AccuracyWarning):
+    always = warnings.catch_warnings(action="always", category=AccuracyWarning)
+    with always, observing(mesh) as record:
         warnings.showwarning = sort
-        return quantity(mesh) if tags is None else quantity(mesh, tags), doubts
+        returned = quantity(mesh) if tags is None else quantity(mesh, tags)
+    record.cut_share = max(record.cut_share, state_of(mesh).cut_share)
+    return returned, record, doubts + [_CONSTANTS] * record.reads_constants
 
 
 def _checked(comm: MPI.Comm, returned: Any, steps: list[Step], atol: ArrayLike) -> NDArray[Any]:
@@ -240,79 +237,3 @@ def _checked(comm: MPI.Comm, returned: Any, steps: list[Step], atol: ArrayLike) 
                 "quantity must return the same on all ranks. Sum an integral with comm.allreduce."
             )
     return agreed
-
-
-def _step(
-    steps: list[Step], cells: int, computed: NDArray[Any], rule: Rule, atol: ArrayLike
-) -> Step:
-    """Extrapolate each entry, with the quantity `computed` on one more mesh."""
-    sequences = np.array([*(step.computed for step in steps), computed]).reshape(len(steps) + 1, -1)
-    # Entries share the round-off of the largest, and what is below atol may be round-off too.
-    noise = np.maximum(NOISE * abs(computed).max(), np.where(np.isfinite(atol), atol, 0))
-    noise = np.broadcast_to(noise, computed.shape).flat
-    limits = [_complex_limit(*pair, rule) for pair in zip(sequences.T, noise, strict=True)]
-    value, error, order = (
-        np.reshape(column, computed.shape) for column in zip(*limits, strict=True)
-    )
-    if steps:
-        # Once round-off has taken over, a coarser mesh knew better.
-        last = steps[-1]
-        spoiled = (last.error < error) & (abs(computed - last.computed) <= NOISE * abs(computed))
-        value, error = np.where(spoiled, last.value, value), np.where(spoiled, last.error, error)
-    return Step(cells, computed, value, error, order)
-
-
-def _complex_limit(terms: NDArray[Any], noise: float, rule: Rule) -> Limit:
-    real = rule(terms.real, noise)
-    if not np.iscomplexobj(terms):
-        return real
-    imaginary = rule(terms.imag, noise)
-    return Limit(
-        real.value + 1j * imaginary.value, np.hypot(real.error, imaginary.error), real.order
-    )
-
-
-def _sizes(steps: list[Step]) -> NDArray[np.float64]:
-    """What each entry's error is relative to."""
-    last = steps[-1]
-    nonzero = np.abs(last.value) > last.error
-    # If all tend to zero, as errors do, only the coarse meshes give a scale.
-    largest = (
-        np.abs(last.value).max() if nonzero.any() else max(np.abs(s.computed).max() for s in steps)
-    )
-    return np.where(nonzero, np.abs(last.value), largest)
-
-
-def _missing(steps: list[Step], rtol: float, atol: ArrayLike) -> NDArray[np.bool_]:
-    """The entries that have not reached the tolerance."""
-    return np.asarray(steps[-1].error > np.maximum(rtol * _sizes(steps), atol))
-
-
-def _relative(steps: list[Step], entries: NDArray[np.bool_]) -> float:
-    """The largest relative bound of some entries, or of all if there are none."""
-    sizes = _sizes(steps)
-    relative = steps[-1].error / np.where(sizes > 0, sizes, 1)
-    return np.max(relative, where=entries | ~entries.any(), initial=0)
-
-
-def _stalled(steps: list[Step]) -> NDArray[np.bool_]:
-    """The entries that change only by noise, and whose bounds the last two meshes did not halve."""
-    change = abs(steps[-1].computed - steps[-2].computed)
-    return np.asarray((change <= NOISE * _sizes(steps)) & (2 * steps[-1].error >= steps[-3].error))
-
-
-def _advice(steps: list[Step], missing: NDArray[np.bool_], enough: bool) -> str:
-    last = steps[-1]
-    if not enough:
-        return " There are too few meshes for a bound: raise it, or start from a coarser mesh."
-    if np.isinf(last.error[missing]).any():
-        return (
-            " The values do not settle: the meshes are too coarse, or the quantity is infinite, "
-            "as a moment is at a corner or a point load. If it is zero, give atol."
-        )
-    if (last.order[missing] < SLOW_ORDER).any():
-        return (
-            f" The order is only {np.nanmin(last.order[missing]):.1f}, as with a re-entrant corner "
-            "or a point load. A mesh that is graded towards such a point helps."
-        )
-    return ""

@@ -8,7 +8,7 @@ the last change over r - 1. The rule takes r from the last three changes, whatev
 2. If the two ratios agree, the bound is `SAFETY` times the changes to come.
 3. Otherwise, as at a point that lies elsewhere in its cell on each mesh, the bound is also at least
    `ERRATIC` times the last change.
-4. Richardson's step removes c h^2, which leads at the lowest degree and on a curved boundary. Its
+4. Richardson's step removes c h^2, which leads at the lowest degree and on a curve's chords. Its
    results are bounded in the same way. If the ratios are 4, they are taken where their bound is
    smaller. If they converge slowly, h^2 has hidden a slower term, and their bound counts too.
 5. If the ratios are small and steady, as at a corner, the changes to come are added to the value.
@@ -73,7 +73,7 @@ def limit_of(
         noise: The size below which a value may be all round-off.
         slowest: The ratio of a term that is known to be there, though others may hide it.
         fastest: The largest ratio that can last.
-        is_curved: Whether the meshes approach a curved boundary, so that c h^2 is sure to lead.
+        is_curved: Whether straight cells approach a curve, so that c h^2 is sure to lead.
     """
     if len(terms) < FEWEST_TERMS:
         return Limit(terms[-1], np.inf, np.nan)
@@ -87,7 +87,9 @@ def limit_of(
         bound = max(bound, improved_bound)
     candidates = [(bound, terms[-1])]
     near = ON_CURVES if is_curved and len(terms) > FEWEST_TERMS else STEADY
-    if all((4 / near < ratios) & (ratios < 4 * near)):
+    # For an element that is known to be faster, one ratio of 4 may well be chance.
+    is_sure = len(ratios) > 1 or is_curved or not 4 < fastest < np.inf
+    if is_sure and all((4 / near < ratios) & (ratios < 4 * near)):
         is_smooth = np.count_nonzero(improved_ratios[-3:] > SMOOTH) == 3
         hidden = 0 if is_smooth else HIDDEN[len(ratios) - 1] * abs(steps[-1])
         candidates.append((max(improved_bound, hidden), improved[-1]))

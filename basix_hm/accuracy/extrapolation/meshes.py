@@ -8,48 +8,123 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.mesh.cells import cell_vertices
-from basix_hm.mesh.grading import corner_points, graded
-from basix_hm.mesh.labels import Tags
+from basix_hm.checks.roundoff import loss_factor
+from basix_hm.fem.dofmaps import cell_dofs
+from basix_hm.mesh.grading import angles_at, corner_points, graded
+from basix_hm.mesh.labels import Tags, for_each
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.points import agreed_points
 from basix_hm.mesh.refinement import refine_uniformly
 from basix_hm.mesh.snapping import Snap
+from basix_hm.mesh.state import Observations
+from basix_hm.mesh.survey import survey
+from basix_hm.reference.nodal import nodal_basis
 
 # A ring is one more halving of the edges at a point. The error from a wide corner or the end of a
 # support falls only about as h, so each mesh adds enough rings to keep up with a high degree.
-# That from a force or a narrow corner falls about as h^2 or faster, and there are many of those.
+# That from a force, a narrow corner or one of a region falls about as h^2, and there are many.
 WIDE_RINGS, FORCE_RINGS, NARROW_RINGS = 5, 2, 1
+WIDE_ORDER, OTHER_ORDER = 1, 2
 # In degrees: right angles are narrow, also those between chords of curves.
 NARROW = 110
 # A mesh of fewer than CELLS_ACROSS^n cells is coarse: it may miss a load altogether.
 CELLS_ACROSS = 14
 # Further rings would gain less than round-off loses in their tiny cells.
 GRADED_MESHES = 3
+# Rounding the matrix of a tiny cell acts as a spring under it. Grading stops while that is this
+# much softer than the whole structure, which leaves room for a few more halvings.
+MOST_LOSS = 1e-2
 
 
 class Level(NamedTuple):
-    """A mesh, its tags, and how many times smaller its cells at wide corners are than the last."""
+    """A mesh of the sequence.
+
+    Attributes:
+        mesh, tags: The mesh and its tags.
+        shrinking: How many times smaller its cells at wide corners are than those of the last.
+        slowest: Where grading has just slowed down, the ratio to which that brings the error from
+            its points. The values cannot show this yet.
+    """
 
     mesh: Mesh
     tags: Tags
-    shrinking: int
+    shrinking: int = 2
+    slowest: float = np.inf
 
 
-def finer_meshes(
-    mesh: Mesh, tags: Tags, grade: bool | ArrayLike, snap: Snap | None
-) -> Iterator[Level]:
-    """The meshes for the arguments of `extrapolate`, without end. Collective."""
-    targets = _targets(mesh, tags, grade)
-    # This cheap solve shows how fast the error from the corners falls, and so may save a mesh.
-    if targets and is_coarse(mesh):
-        yield Level(mesh, tags, 2)
-    for number in count():
-        is_graded = bool(targets) and number < GRADED_MESHES
-        for points, rings in targets if is_graded else []:
-            mesh, tags = graded(mesh, points, rings, tags, snap)
-        yield Level(mesh, tags, 2 ** (1 + is_graded * WIDE_RINGS))
-        mesh, tags = refine_uniformly(mesh, tags, snap)
+class FinerMeshes:
+    """The levels for the arguments of `extrapolate`, without end. All of it is collective.
+
+    After each level the caller reports how it went, by `learn` or `give_up_grading`.
+    """
+
+    def __init__(self, mesh: Mesh, tags: Tags, grade: bool | ArrayLike, snap: Snap | None) -> None:
+        self._first, self._snap = Level(mesh, tags), snap
+        self._points, self._wanted = _targets(mesh, tags, grade)
+        self._is_wide = self._wanted == WIDE_RINGS
+        # At each point: the halvings that round-off allows, and the last good level's rings.
+        self._room = np.full(len(self._points), np.inf)
+        self._rings = np.zeros_like(self._wanted)
+        self._is_graded = self._has_failed = False
+
+    def __iter__(self) -> Iterator[Level]:
+        plain = self._first
+        # This cheap solve shows how fast the error from the corners falls, and so may save a mesh.
+        if is_solved := len(self._points) > 0 and is_coarse(plain.mesh):
+            yield plain
+        for number in count():
+            wanted = self._wanted * (number < GRADED_MESHES and not self._has_failed)
+            rings = np.clip(self._room - (number > 0), 0, wanted).astype(int)
+            if rings.any():
+                self._is_graded = True
+                yield (level := self._level(plain, rings))
+                self._is_graded = False
+            if not rings.any() or self._has_failed:
+                level = self._level(plain, rings := 0 * rings)
+                if not is_solved:
+                    yield level
+            self._rings, is_solved = rings, False
+            plain = Level(*refine_uniformly(level.mesh, level.tags, self._snap))
+
+    def _level(self, plain: Level, rings: NDArray[np.integer]) -> Level:
+        mesh, tags = plain.mesh, plain.tags
+        for ring in range(rings.max(initial=0)):
+            mesh, tags = graded(mesh, self._points[rings > ring], 1, tags, self._snap)
+        ratios = 2.0 ** ((1 + rings) * np.where(self._is_wide, WIDE_ORDER, OTHER_ORDER))
+        shrinking = 2 ** (1 + rings[self._is_wide].min(initial=WIDE_RINGS * rings.any()))
+        return Level(mesh, tags, shrinking, ratios[rings < self._rings].min(initial=np.inf))
+
+    def learn(self, mesh: Mesh, record: Observations) -> None:
+        """From the computation on the last mesh, find how much smaller its cells may get."""
+        if not len(self._points):
+            return
+        comm, measures, (which, cells, _) = mesh.comm, survey(mesh), located(mesh, self._points)
+        h = np.full(len(self._points), np.inf)
+        np.minimum.at(h, which, measures.h[cells] / (measures.upper - measures.lower).max())
+        h = np.min(comm.allgather(h), axis=0)
+        # A spring does no harm where a support holds the structure anyway.
+        held = np.zeros(len(self._points))
+        for V, bc in record.conditions:
+            held[which[np.isin(cell_dofs(V, cells), bc.dof_indices()[0]).any(axis=(1, 2))]] = 1
+        smallest = _smallest_cell(record)
+        room = np.floor(np.log2(h / smallest)) if smallest else np.inf
+        self._room = np.where(comm.allreduce(held), np.inf, room)
+
+    def give_up_grading(self) -> bool:
+        """After a failure: whether the last level had new rings, and now comes without them."""
+        self._has_failed = True
+        return self._is_graded
+
+
+def _smallest_cell(record: Observations) -> float:
+    """The size, over that of the domain, at which a cell's matrix loses `MOST_LOSS`."""
+    sizes = [0.0]
+    for key in record.elements:
+        # The entries grow as h^(n - 2m).
+        if (power := 2 * key.m - key.n) > 0:
+            loss = np.finfo(float).eps * loss_factor(nodal_basis(key))
+            sizes.append((loss / MOST_LOSS) ** (1 / power))
+    return max(sizes)
 
 
 def is_coarse(mesh: Mesh) -> bool:
@@ -58,25 +133,23 @@ def is_coarse(mesh: Mesh) -> bool:
     return mesh.topology.index_map(n).size_global < CELLS_ACROSS**n
 
 
-def _targets(mesh: Mesh, tags: Tags, grade: bool | ArrayLike) -> list[tuple[ArrayLike, int]]:
-    """Groups of points, and the rings that each mesh adds at them."""
+def _targets(
+    mesh: Mesh, tags: Tags, grade: bool | ArrayLike
+) -> tuple[NDArray[np.float64], NDArray[np.integer]]:
+    """The points (count, 3) to grade towards, and the rings that each mesh adds at each."""
     is_flag, n = isinstance(grade, bool | np.bool_), mesh.topology.dim
     if is_flag and not grade:
-        return []
+        return np.zeros((0, 3)), np.zeros(0, int)
     forces = agreed_points(mesh.comm, [] if is_flag else grade, 0, n, 1)[0]
-    corners = corner_points(mesh, tags)
-    wide = _angles(mesh, corners) > NARROW if n == 2 else np.zeros(len(corners), bool)
-    groups = (forces, FORCE_RINGS), (corners[wide], WIDE_RINGS), (corners[~wide], NARROW_RINGS)
-    return [(points, rings) for points, rings in groups if len(points)]
-
-
-def _angles(mesh: Mesh, vertices: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The angle in degrees that a plane mesh fills at each of some vertices. Collective."""
-    which, cells, X = located(mesh, np.pad(vertices, ((0, 0), (0, 1))))
-    order = np.column_stack([1 - X.sum(axis=1), X]).argsort(axis=1)
-    first, second, apex = np.take_along_axis(cell_vertices(mesh, cells) @ [1, 1j], order, 1).T
-    angles = abs(np.angle((first - apex) / (second - apex), deg=True))
-    return mesh.comm.allreduce(np.bincount(which, angles, len(vertices)))
+    groups = [(forces[:, :n], FORCE_RINGS), (corner_points(mesh, tags), NARROW_RINGS)]
+    if n == 2:
+        strong = corner_points(mesh, for_each(tags, lambda one: one if one.dim < n else None))
+        groups.append((strong[angles_at(mesh, strong) > NARROW], WIDE_RINGS))
+    listed = np.concatenate([points for points, _ in groups])
+    points, places = np.unique(listed, axis=0, return_inverse=True)
+    rings = np.zeros(len(points), int)
+    np.maximum.at(rings, places, np.concatenate([np.full(len(x), r) for x, r in groups]))
+    return np.pad(points, ((0, 0), (0, 3 - n))), rings
 
 
 def hinged_order(mesh: Mesh) -> float:
@@ -87,5 +160,5 @@ def hinged_order(mesh: Mesh) -> float:
     """
     if mesh.topology.dim != 2:
         return np.inf
-    s = abs(180 / _angles(mesh, corner_points(mesh)) - 1).min(initial=np.inf)
+    s = abs(180 / angles_at(mesh, corner_points(mesh)) - 1).min(initial=np.inf)
     return s * min(1 + s, 2)
