@@ -20,7 +20,7 @@ from basix_hm.checks.rough_data.extraction import Term, data_of, switches
 from basix_hm.checks.rough_data.intervals import SHARP_SWITCHES, Formula, is_switch
 from basix_hm.checks.rough_data.quadrature import Integrals, Quadrature, Simplices, may_jump
 from basix_hm.mesh.cells import cell_vertices
-from basix_hm.mesh.state import state_of
+from basix_hm.mesh.state import observed, state_of
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 from basix_hm.reference.dofs import sub_simplices
 
@@ -94,7 +94,7 @@ class DataCheck:
 
     def __call__(self, form: fem.Form) -> None:
         """Warn, once for the same switches on a mesh. `form` is the compiled one."""
-        comm, state = self._mesh.comm, state_of(self._mesh)
+        comm, state, record = self._mesh.comm, state_of(self._mesh), observed(self._mesh)
         if self._has_changed(self._switches):
             self._may_jump = anywhere(comm, may_jump(self._switches, self._simplices(form)))
         if not self._may_jump:
@@ -111,8 +111,8 @@ class DataCheck:
                 continue
             # Smooth data, however steep, converges regularly, and so does not hinder extrapolation.
             sharp = Formula([node for node in data.nodes if isinstance(node, SHARP_SWITCHES)])
-            if integrals.doubt > state.cut_share and anywhere(comm, may_jump(sharp, simplices)):
-                state.cut_share = integrals.doubt
+            if integrals.doubt > record.cut_share and anywhere(comm, may_jump(sharp, simplices)):
+                record.cut_share = integrals.doubt
             is_load = form.rank == 1 and term == Term()
             if message := _fault(
                 integrals, is_load, not form.module.source.arguments()[0].ufl_shape

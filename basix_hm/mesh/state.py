@@ -30,12 +30,6 @@ class MeshState:
         known_shape: What a geometry or a snap has told of the true shape; see `known_shape.py`.
         is_refined: Whether it came from a coarser mesh, so that its numbering depends on the ranks.
         is_halved: Whether it came from halving, which leaves vertices in the order for the next.
-        elements: The Li-Wu elements of the spaces that were made on it.
-        cut_share: The largest share of a load's or a coefficient's integral that is in doubt,
-            because it jumps inside cells.
-        is_hinged: Whether a condition prescribes a function on facets but leaves its slope free.
-        reads_constants: Whether `evaluate` has read a derivative that is constant in each cell,
-            away from the vertices.
         warned_of: The topics of the warnings that come once for a mesh.
     """
 
@@ -46,10 +40,6 @@ class MeshState:
     known_shape: tuple[int, NDArray[np.int8], NDArray[np.bool_]] | None = None
     is_refined: bool = False
     is_halved: bool = False
-    elements: set[ElementKey] = field(default_factory=set)
-    cut_share: float = 0.0
-    is_hinged: bool = False
-    reads_constants: bool = False
     warned_of: set[str] = field(default_factory=set)
 
 

@@ -15,7 +15,7 @@ import basix_hm
 from basix_hm import clamped, inner_grad
 from basix_hm.checks import data
 from basix_hm.checks.data import check_data
-from basix_hm.mesh.state import state_of
+from basix_hm.mesh.state import observing
 
 parallel = pytest.mark.parallel
 STOCK = {
@@ -155,9 +155,9 @@ def test_data_that_the_cells_resolve_is_silent():
 def test_facets_along_a_jump_are_not_cut():
     V = space(box(2, 10), 1)
     x = ufl.SpatialCoordinate(V.mesh)[0]
-    with warned(None):
+    with warned(None), observing(V.mesh) as record:
         check_data(fem.form(conditional(x < 0.7, 1, 1e3) * ufl.avg(ufl.TestFunction(V)) * ufl.dS))
-    assert state_of(V.mesh).cut_share == 0
+    assert record.cut_share == 0
 
 
 def test_a_small_jump_inside_cells_is_noted_for_extrapolation():
@@ -165,9 +165,9 @@ def test_a_small_jump_inside_cells_is_noted_for_extrapolation():
     x, step = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 0.5)
     L = fem.form(load(V, conditional(x < step, 1, 0) + ufl.exp(-400 * x**2)))
     for step.value, share in ((0.5, 0), (0.502, 1 / 32 / 0.55)):
-        with warned(None):
+        with warned(None), observing(V.mesh) as record:
             check_data(L)
-        assert state_of(V.mesh).cut_share == pytest.approx(share, rel=0.2)
+        assert record.cut_share == pytest.approx(share, rel=0.2)
 
 
 def test_forms_that_cannot_jump_are_never_evaluated(monkeypatch):

@@ -22,7 +22,7 @@ from basix_hm.accuracy.extrapolation.result import Extrapolation, Step
 from basix_hm.mesh.labels import Tags
 from basix_hm.mesh.refinement import check_refinable
 from basix_hm.mesh.snapping import Snap
-from basix_hm.mesh.state import Observations, observing, state_of
+from basix_hm.mesh.state import Observations, observing
 from basix_hm.parallel.collective import on_all_ranks, warn_inaccurate
 from basix_hm.reference.dofs import list_dofs
 from basix_hm.reference.key import checked_integer, element_key
@@ -205,7 +205,6 @@ def _call(
     with always, observing(mesh) as record:
         warnings.showwarning = sort
         returned = quantity(mesh) if tags is None else quantity(mesh, tags)
-    record.cut_share = max(record.cut_share, state_of(mesh).cut_share)
     return returned, record, doubts + [_CONSTANTS] * record.reads_constants
 
 
