@@ -21,7 +21,7 @@ from basix_hm.io import mesh_file
 from basix_hm.io.cleanup.simplices import Simplices, row_labels
 from basix_hm.io.curves import TrueBoundary, patches_of
 from basix_hm.io.formats.contents import SET, conversion_note, printable
-from basix_hm.io.tags import marks_of, names_of, tagged, tagged_with_points
+from basix_hm.io.tags import marks_of, names_of, tagged, tagged_cells, tagged_with_points
 from basix_hm.mesh.cells import cell_entities
 from basix_hm.mesh.frame import set_frame
 from basix_hm.parallel.collective import on_all_ranks, warn_inaccurate, warn_once
@@ -138,6 +138,19 @@ class MeshFile(MeshData):
                 table, points = tagged_with_points(self._source, str(tag))
         return self._local_facets(table), self.mesh.comm.bcast(points)
 
+    def cells(self, tag: str | int) -> NDArray[np.int32]:
+        """Find this rank's cells with a tag, ghosts included, even if groups overlap. Collective.
+
+        Raises:
+            ValueError: If the tag is unknown or marks no cells. The message lists the known tags.
+        """
+        table = None
+        with on_all_ranks(self.mesh.comm):
+            if self._source:
+                table = tagged_cells(self._source, str(tag))
+        cells, chosen = _local_entities(self.mesh, self.mesh.topology.dim, table)
+        return cells[chosen]
+
     def _local_facets(self, table: NDArray[np.bool_] | None) -> NDArray[np.int32]:
         _pass_on_warnings(self.mesh.comm, self._source)
         facets, chosen = _local_entities(self.mesh, self.mesh.topology.dim - 1, table)
@@ -215,8 +228,8 @@ def read_mesh(
     Returns:
         DOLFINx's `MeshData`, with `mesh`, `cell_tags`, `facet_tags`, `ridge_tags`, `peak_tags`
         and `physical_groups`. In addition, its `facets(*tags)` finds the facets for a boundary
-        condition, `facets_and_points(tag)` also finds tagged vertices, and `snap` moves points
-        onto the curves that the file describes.
+        condition, `facets_and_points(tag)` also finds tagged vertices, `cells(tag)` finds a region,
+        and `snap` moves points onto the curves that the file describes.
 
     Raises:
         ValueError: If a file is missing, damaged or of an unknown format, if cells overlap or

@@ -48,11 +48,16 @@ def _matches(mesh: Simplices, dim: int, tag: str) -> list[Marks]:
     ]
 
 
+def _entities(mesh: Simplices, dim: int) -> str:
+    return "cells" if dim == mesh.dim else "facets"
+
+
 def _known(mesh: Simplices, dim: int) -> str:
-    of_facets = marks_of(mesh, dim)
-    tags = sorted({(m.source, n) for m in of_facets for n in np.unique(m.numbers).tolist()})
+    marks = marks_of(mesh, dim)
+    tags = sorted({(m.source, n) for m in marks for n in np.unique(m.numbers).tolist()})
     if not tags:
-        return f"The file has no tags on facets, so the only tag is {_WHOLE!r}."
+        only = f", so the only tag is {_WHOLE!r}" * (dim < mesh.dim)
+        return f"The file has no tags on {_entities(mesh, dim)}{only}."
     several = len({source for source, _ in tags}) > 1
     words = []
     for source, number in tags[:_MOST_LISTED]:
@@ -60,17 +65,16 @@ def _known(mesh: Simplices, dim: int) -> str:
         words.append(f"{name} ({word})" if name else word)
     if len(tags) > _MOST_LISTED:
         words.append(f"{len(tags) - _MOST_LISTED} more")
-    if not _named(mesh, dim, _WHOLE):
+    if dim < mesh.dim and not _named(mesh, dim, _WHOLE):
         words.append(_WHOLE)
     return f"The known tags are: {', '.join(words)}."
 
 
-def _unknown(mesh: Simplices, tag: str) -> MeshError:
-    dim = mesh.dim - 1
+def _unknown(mesh: Simplices, dim: int, tag: str) -> MeshError:
     if any(name.dim == dim for name in _named(mesh, dim, tag)):
         cause = f"The group {tag!r} has no elements in the file."
     elif others := [shape for d, shape in enumerate(SIMPLICES) if _matches(mesh, d, tag)]:
-        cause = f"The tag {tag!r} marks {others[0]} elements, not facets."
+        cause = f"The tag {tag!r} marks {others[0]} elements, not {_entities(mesh, dim)}."
     else:
         cause = f"The tag {tag!r} is unknown."
     return MeshError(f"{cause} {_known(mesh, dim)}")
@@ -90,7 +94,7 @@ def _facets(mesh: Simplices, tag: str) -> NDArray[np.bool_]:
     if not (matches := _of_one_array(mesh, dim, tag)):
         if tag == _WHOLE and not any(name.dim == dim for name in _named(mesh, dim, tag)):
             return mesh.boundary
-        raise _unknown(mesh, tag)
+        raise _unknown(mesh, dim, tag)
     found, strays = mesh.locate(np.vstack([marks.nodes for marks in matches]))
     if (found < 0).all():
         raise MeshError(f"No element with the tag {tag!r} is a facet of a cell of the mesh.")
@@ -126,6 +130,13 @@ def tagged(mesh: Simplices, tags: Sequence[str]) -> NDArray[np.bool_]:
                 f"{lone} node(s) of the tag {tag!r} lie on none of its facets, and were ignored."
             )
     return found
+
+
+def tagged_cells(mesh: Simplices, tag: str) -> NDArray[np.bool_]:
+    """Whether each cell has a tag, with shape (cells, 1)."""
+    if not (matches := _of_one_array(mesh, mesh.dim, tag)):
+        raise _unknown(mesh, mesh.dim, tag)
+    return mesh.locate(np.vstack([marks.nodes for marks in matches]))[0] >= 0
 
 
 def tagged_with_points(mesh: Simplices, tag: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
