@@ -57,7 +57,7 @@ if TYPE_CHECKING:
         prescribed_slope,
         simply_supported,
     )
-    from basix_hm.fem.loads import point_load
+    from basix_hm.fem.loads import point_load, point_matrix
     from basix_hm.fem.norms import errornorm
     from basix_hm.io.mesh_input import read_mesh
     from basix_hm.io.pictures.plot import plot
@@ -90,6 +90,7 @@ __all__ = [
     "periodic_box",
     "plot",
     "point_load",
+    "point_matrix",
     "point_support",
     "prescribed",
     "prescribed_slope",
@@ -117,6 +118,7 @@ _NEED_DOLFINX = {
     "periodic_box": "mesh.periodic_box",
     "plot": "io.pictures.plot",
     "point_load": "fem.loads",
+    "point_matrix": "fem.loads",
     "point_support": "fem.conditions.at_points",
     "prescribed": "fem.conditions.on_facets",
     "prescribed_slope": "fem.conditions.on_facets",

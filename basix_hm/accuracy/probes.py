@@ -13,12 +13,11 @@ from basix_hm.accuracy.curves import check_derivative
 from basix_hm.accuracy.pointwise.expressions import mesh_of, values_in
 from basix_hm.accuracy.recovery.recover import recovered_in_cells
 from basix_hm.mesh.locating import located
-from basix_hm.mesh.points import agreed_points
+from basix_hm.mesh.points import agreed_points, checked_derivative
 from basix_hm.mesh.survey import survey
 from basix_hm.operators import partial
 from basix_hm.parallel.collective import on_all_ranks
-from basix_hm.reference.key import checked_integer
-from basix_hm.reference.multiindex import MultiIndex, of_order
+from basix_hm.reference.multiindex import of_order
 
 
 def evaluate(
@@ -74,7 +73,7 @@ def evaluate(
                 "derivative and recover are for a Function. In an expression, differentiate with "
                 "UFL, or use the result of basix_hm.recover."
             )
-        alpha = _multi_index(derivative, n)
+        alpha = checked_derivative(derivative, n)
         if materials is not None and not recover:
             raise ValueError("The argument materials needs recover=True.")
     x = agreed_points(comm, points, 0, n, 1)[0]
@@ -103,16 +102,3 @@ def _in_the_box(mesh: Mesh, x: NDArray[np.float64]) -> NDArray[np.float64]:
     outside = ((x < measures.lower) | (x > measures.upper)).any(axis=1, keepdims=True)
     steps = ((measures.lower + measures.upper) / 2 - x) @ np.linalg.pinv(measures.periods)
     return x + outside * np.rint(steps) @ measures.periods
-
-
-def _multi_index(derivative: Sequence[int] | None, n: int) -> MultiIndex:
-    if derivative is None:
-        return (0,) * n
-    if np.ndim(derivative) > 1 or np.size(derivative) != n:
-        example = (2,) + (0,) * (n - 1)
-        raise ValueError(
-            f"derivative must count the derivatives along each of the {n} axes, as {example} "
-            f"does; not {derivative!r}."
-        )
-    counts = np.ravel(derivative).tolist()
-    return tuple(checked_integer("Each entry of derivative", count, 0) for count in counts)

@@ -1,6 +1,6 @@
 """Mathematics on Li-Wu functions.
 
 `dofmaps` says where the DOFs are in the cells, and `sites` groups them by mesh entity. Data comes
-in through `interpolation/`, on which the boundary `conditions/` build, or as point `loads`. Values
-go out through `evaluation`, `derivatives`, `cell_values`, `extremes` and `norms`.
+in through `interpolation/`, on which the boundary `conditions/` build, or at points as `loads` and
+matrices. Values go out through `evaluation`, `derivatives`, `cell_values`, `extremes` and `norms`.
 """

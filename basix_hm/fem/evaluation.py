@@ -13,21 +13,7 @@ from basix_hm.elements import blocks_of_components
 from basix_hm.fem.dofmaps import CellAverage, cell_dofs, li_wu_basis
 from basix_hm.fem.interpolation.canonical import matching_cells
 from basix_hm.geometry.curved_dofs import to_reference
-from basix_hm.geometry.simplices import Simplices
-from basix_hm.mesh.cells import Indices, cell_geometry, chunks
-from basix_hm.reference.nodal import NodalBasis
-
-
-def _values(basis: NodalBasis, cells: Simplices, Y: NDArray[np.float64], dofs: Any) -> NDArray[Any]:
-    return np.einsum("pi,pij->pj", basis.tabulate(0, Y)[0], to_reference(basis, cells, dofs))
-
-
-def values_at(
-    basis: NodalBasis, mesh: Mesh, X: NDArray[np.float64], cells: Indices, dofs: Any = None
-) -> NDArray[Any]:
-    """At the reference points X, the functions with `dofs` (points, DOFs, count), or the basis."""
-    geometry = cell_geometry(mesh, cells)
-    return _values(basis, geometry, geometry.straight_coordinates(X[:, None])[:, 0], dofs)
+from basix_hm.mesh.cells import cell_geometry, chunks
 
 
 def values_in_cells(u: fem.Function, x: Any, cells: ArrayLike, out: Any = None) -> NDArray[Any]:
@@ -47,7 +33,8 @@ def values_in_cells(u: fem.Function, x: Any, cells: ArrayLike, out: Any = None) 
         dofs = u.x.array[cell_dofs(V, cells[at])]
         geometry = cell_geometry(V.mesh, cells[at])
         Y = geometry.straight_coordinates_of(x[at])
-        values[at] = _values(basis, geometry, Y, dofs)[:, blocks]
+        table, dofs = basis.tabulate(0, Y)[0], to_reference(basis, geometry, dofs)
+        values[at] = np.einsum("pi,pij->pj", table, dofs)[:, blocks]
     if out is not None:
         out[...] = values.reshape(out.shape)
         values = out

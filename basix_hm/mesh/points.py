@@ -1,5 +1,6 @@
-"""Points that users give, with a value at each."""
+"""Points that users give, with a value at each or a derivative to take there."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -9,6 +10,8 @@ from dolfinx import default_scalar_type
 from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.parallel.collective import on_all_ranks
+from basix_hm.reference.key import checked_integer
+from basix_hm.reference.multiindex import MultiIndex
 
 
 def _checked(
@@ -40,3 +43,17 @@ def agreed_points(
         if len(data[0]) and not all(map(np.array_equal, data, agreed)):
             raise ValueError("Give all ranks the same points and values, or only one rank any.")
     return agreed
+
+
+def checked_derivative(derivative: Sequence[int] | None, n: int) -> MultiIndex:
+    """How often to differentiate along each of the n axes. None stands for the value."""
+    if derivative is None:
+        return (0,) * n
+    if np.ndim(derivative) > 1 or np.size(derivative) != n:
+        example = (2,) + (0,) * (n - 1)
+        raise ValueError(
+            f"derivative must count the derivatives along each of the {n} axes, as {example} "
+            f"does; not {derivative!r}."
+        )
+    counts = np.ravel(derivative).tolist()
+    return tuple(checked_integer("Each entry of derivative", count, 0) for count in counts)

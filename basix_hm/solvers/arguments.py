@@ -16,6 +16,8 @@ type Forms = ufl.Form | Sequence[Sequence[ufl.Form | None]]
 type Functions = fem.Function | Sequence[fem.Function]
 # A vector, or one or None for each block.
 type Loads = PETSc.Vec | Sequence[PETSc.Vec | None] | None
+# A matrix; for blocks also a list of the diagonal ones, or a square array. None stands for zero.
+type Matrices = PETSc.Mat | Sequence[PETSc.Mat | Sequence[PETSc.Mat | None] | None] | None
 type Conditions = Condition | Sequence[Condition] | None
 
 
@@ -79,3 +81,37 @@ def loads_for(spaces: list[fem.FunctionSpace], load: Loads) -> list[PETSc.Vec | 
             "a block system, give a list with a vector or None for each block."
         )
     return loads
+
+
+def matrix_for(spaces: list[fem.FunctionSpace], matrix: Matrices) -> PETSc.Mat | None:
+    """One matrix of the whole system, which follows the user's as those change."""
+    if matrix is None:
+        return None
+    comm, sizes = spaces[0].mesh.comm, list(map(owned_size, spaces))
+    if isinstance(matrix, Sequence):
+        rows = [
+            list(row) if isinstance(row, Sequence) else [None] * i + [row]
+            for i, row in enumerate(matrix)
+        ]
+    else:
+        rows, sizes = [[matrix]], [sum(sizes)]
+    fits = len(rows) == max(map(len, rows), default=0) == len(sizes) and all(
+        M is None or (isinstance(M, PETSc.Mat) and M and M.assembled and M.local_size == (i, j))
+        for row, i in zip(rows, sizes, strict=True)
+        for M, j in zip(row, sizes, strict=False)
+    )
+    if anywhere(comm, not fits):
+        raise ValueError(
+            "matrix must be an assembled, square PETSc matrix of the problem's space, such as "
+            "P.transposeMatMult(P) for a P from point_matrix. For a block system, give a list with "
+            "a matrix or None for each block, or a square array of them."
+        )
+    if len(rows) == 1:
+        return rows[0][0]
+    for i, row in enumerate(rows):
+        row += [None] * (len(rows) - len(row))
+        # PETSc learns the size of a block from its matrices.
+        row[i] = row[i] or PETSc.Mat().createAIJ([(sizes[i], None)] * 2, nnz=0, comm=comm)
+        if not row[i].assembled:
+            row[i].assemble()
+    return PETSc.Mat().createNest(rows, comm=comm)

@@ -18,6 +18,7 @@ from basix_hm.solvers.arguments import (
     Forms,
     Functions,
     Loads,
+    Matrices,
     as_list,
     loads_for,
     or_zero,
@@ -48,6 +49,9 @@ class LinearProblem(petsc.LinearProblem):
             and definite, or nearly so.
         load: A vector from `point_load`, to be added to the right-hand side. For a block system,
             give a vector or None for each block. It is read at every solve.
+        matrix: A square PETSc matrix to be added to that of `a`, such as k P^T P for springs, with
+            P from `point_matrix`. For a block system, give a matrix or None for each block, or a
+            square array of them. It is read at every solve.
         progress: Whether to report each stage and iteration on stderr.
         petsc_options_prefix: As for DOLFINx's class, but optional.
         petsc_options: As for DOLFINx's class. `ksp_rtol` is the relative error to reach, and a
@@ -59,8 +63,8 @@ class LinearProblem(petsc.LinearProblem):
 
     Raises:
         TypeError: If `a` is not a bilinear UFL form or an array of them, or `L` is not linear.
-        ValueError: If the test and trial spaces differ, `load` is not a vector of the space, or
-            `solver` is unknown or does not apply to the space.
+        ValueError: If the test and trial spaces differ, `load` or `matrix` does not fit the space,
+            or `solver` is unknown or does not apply to the space.
 
     Example:
         >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -84,6 +88,7 @@ class LinearProblem(petsc.LinearProblem):
         *,
         solver: str = "auto",
         load: Loads = None,
+        matrix: Matrices = None,
         progress: bool = False,
         petsc_options_prefix: str = "basix_hm_",
         petsc_options: Options | None = None,
@@ -112,6 +117,7 @@ class LinearProblem(petsc.LinearProblem):
             solver,
             dict(petsc_options or {}),
             report,
+            matrix,
             **compiler_keywords(kwargs),
         )
         self._constants = FreeConstants(
@@ -184,8 +190,9 @@ class LinearProblem(petsc.LinearProblem):
         """The total force that a support carries in the last solution.
 
         It is positive where the support resists a positive load, so the reactions of all conditions
-        add up to the total load. Conditions that share a DOF share its force equally. Moments are
-        not included. The first call after a solve costs one more solve.
+        add up to the total load, less what springs and bedding carry. Conditions that share a DOF
+        share its force equally. Moments are not included. The first call after a solve costs one
+        more solve.
 
         Args:
             bc: One of the problem's conditions.

@@ -18,7 +18,7 @@ from basix_hm.linalg.preallocation import lean_matrices
 from basix_hm.mesh.survey import survey
 from basix_hm.reference.dofs import layers
 from basix_hm.reference.nodal import NodalBasis
-from basix_hm.solvers.arguments import Conditions, as_list, spaces_of
+from basix_hm.solvers.arguments import Conditions, Matrices, as_list, spaces_of
 from basix_hm.solvers.eigen.ritz import EQUAL, ritz_pairs
 from basix_hm.solvers.eigen.shift_invert import SlepcOptions, Subspace
 from basix_hm.solvers.eigen.shifted_form import shifted_form
@@ -77,6 +77,7 @@ class EigenProblem:
         count: How many eigenvalues to find. A repeated one counts as often as it occurs.
         target: A real number. The eigenvalues nearest to it are found. The default is zero.
         solver: "direct", "multigrid" or "auto", for the linear solves with a - target b.
+        matrix: A matrix to be added to that of `a`, as for `LinearProblem`.
         progress: Whether to report each stage on stderr.
         petsc_options_prefix: The prefix of `petsc_options` in PETSc's database.
         petsc_options: Options for the KSP of the linear solves, and SLEPc's `eps_tol` (default
@@ -90,7 +91,8 @@ class EigenProblem:
     Raises:
         TypeError: If `a` or `b` is not a bilinear UFL form.
         ValueError: If their spaces differ, `count` is not a positive integer, `target` is not
-            finite, `solver` is unknown or does not apply, or another SLEPc option is given.
+            finite, `matrix` does not fit, `solver` is unknown or does not apply, or another SLEPc
+            option is given.
 
     Example:
         The lowest eigenvalues of a clamped square plate:
@@ -113,6 +115,7 @@ class EigenProblem:
         count: int = 6,
         target: float | None = None,
         solver: str = "auto",
+        matrix: Matrices = None,
         progress: bool = False,
         petsc_options_prefix: str = "basix_hm_",
         petsc_options: Options | None = None,
@@ -135,6 +138,7 @@ class EigenProblem:
         # A target among the eigenvalues makes the matrix indefinite.
         self._solver = "direct" if solver == "auto" and self._target > 0 else solver
         self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
+        self._added = matrix
         self._slepc = _slepc_options(self._prefix, self._options)
         self._comm = self._V.mesh.comm
         self._report = reporter(self._comm, progress)
@@ -163,6 +167,7 @@ class EigenProblem:
             self._solver,
             self._options,
             self._report,
+            self._added,
             **self._keywords,
         )
 

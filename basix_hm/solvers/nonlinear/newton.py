@@ -140,6 +140,8 @@ class Newton:
         if not (self._evaluated and x.equal(self._point)):
             assemble(self.unbalanced, [self._F])
             self.unbalanced.axpy(-1, self._load)
+            if added := self._system.operator.added:
+                added.add_product(x, self.unbalanced)
             x.copy(self._point)
             self._evaluated = True
         mismatch = self._values.copy()

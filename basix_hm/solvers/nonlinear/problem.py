@@ -22,6 +22,7 @@ from basix_hm.solvers.arguments import (
     Forms,
     Functions,
     Loads,
+    Matrices,
     as_list,
     loads_for,
     spaces_of,
@@ -54,6 +55,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
         solver: "direct", "multigrid" or "auto", as for `LinearProblem`.
         load: A vector from `point_load`, to solve F = load. For a block system, give a vector or
             None for each block.
+        matrix: A matrix M as for `LinearProblem`, to solve F + M u = load.
         bounds: A pair (lower, upper) of bounds for u at its `value_dofs`, as in an obstacle
             problem. Each is None, a number, or anything that `u.interpolate` takes, and is read at
             every solve.
@@ -71,7 +73,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
 
     Raises:
         TypeError: If F is not a UFL form with only a test function, or `bounds` is not a pair.
-        ValueError: If F does not depend on u, `load` is not a vector of the space, `solver` is
+        ValueError: If F does not depend on u, `load` or `matrix` does not fit, `solver` is
             unknown or does not apply, or `snes_type` is not `newtonls` or `vinewtonrsls`.
         NotImplementedError: If a block system has `bounds`. Use a mixed element instead.
 
@@ -95,6 +97,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
         *,
         solver: str = "auto",
         load: Loads = None,
+        matrix: Matrices = None,
         bounds: tuple[Bound, Bound] | None = None,
         progress: bool = False,
         J: Forms | None = None,
@@ -122,6 +125,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
             solver,
             options,
             report,
+            matrix,
             **compiler_keywords(kwargs),
         )
         self._newton = petsc_cleanup.context(Newton(self.F, u, self._system, report))

@@ -6,5 +6,5 @@ form's action (`matrix_free`), until it meets the tolerance or the limits of `pr
 
 `crossings` says where multigrid pays, and `with_multigrid`, which a direct solve does not import,
 sets it up. `projection` constrains combinations of DOFs, `free_constants` solves up to a constant,
-and `vectors` fills and reads the system's vectors.
+`added_matrix` is the user's term beside the form, and `vectors` fills and reads vectors.
 """

@@ -15,6 +15,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
 from basix_hm.solvers.arguments import Forms
+from basix_hm.solvers.system.added_matrix import AddedMatrix
 from basix_hm.solvers.system.projection import Projection
 from basix_hm.solvers.system.vectors import assemble, assign
 
@@ -45,18 +46,26 @@ class MatrixFree:
         a: The UFL form or forms.
         spaces: The space of each block.
         template: A vector of the system, from `dolfinx.fem.petsc.create_vector`.
+        matrix: A matrix of the system, to be added to the form.
         options: Passed to `dolfinx.fem.form`.
 
     Attributes:
         forms: The compiled action, as linear forms that add up to it.
         free: 1 at the unconstrained DOFs and 0 at the others.
         projection: The combinations of the unconstrained ones that are constrained too.
+        added: That of `matrix`, or None.
         jit_options: Those among `options`.
     """
 
     def __init__(
-        self, a: Forms, spaces: Sequence[fem.FunctionSpace], template: PETSc.Vec, **options: Any
+        self,
+        a: Forms,
+        spaces: Sequence[fem.FunctionSpace],
+        template: PETSc.Vec,
+        matrix: PETSc.Mat | None = None,
+        **options: Any,
     ) -> None:
+        self.added = None if matrix is None else AddedMatrix(matrix)
         self._w = [fem.Function(V) for V in spaces]
         self._template, self.jit_options = template, options.get("jit_options")
         if isinstance(a, Sequence):
@@ -90,6 +99,8 @@ class MatrixFree:
         """y = A x, with no regard to boundary conditions."""
         assign(x, self._w)
         assemble(self._result, self.forms)
+        if self.added:
+            self.added.add_product(x, self._result)
         self._result.copy(y)
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

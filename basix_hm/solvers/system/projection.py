@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from basix_hm.fem.conditions.combined import (
     Combinations,
@@ -113,6 +113,13 @@ class Projection:
             if i == j:
                 M.axpy(1, self._matrix(A, pieces[i], scaled=True), within)
         A.assemble()
+
+    def on_both_sides(self, M: PETSc.Mat) -> PETSc.Mat:
+        """P M P, for an AIJ matrix of any pattern."""
+        if not self.blocks:
+            return M
+        P = -self._matrix(M, list(range(len(self.blocks))), scaled=False)
+        return M.ptap(P + from_blocks(M.comm.tompi4py(), eye_array(M.local_size[0], format="csr")))
 
     def _matrix(self, A: PETSc.Mat, piece: list[int], scaled: bool) -> PETSc.Mat:
         """H or d H, for some consecutive blocks."""

@@ -18,7 +18,7 @@ from basix_hm.hooks.assembly_mode import only_preconditioning
 from basix_hm.linalg.petsc_options import pushed
 from basix_hm.parallel import petsc_cleanup
 from basix_hm.parallel.collective import anywhere
-from basix_hm.solvers.arguments import Forms, spaces_of
+from basix_hm.solvers.arguments import Forms, Matrices, matrix_for, spaces_of
 from basix_hm.solvers.errors import (
     ConvergenceError,
     OutOfMemoryError,
@@ -68,6 +68,7 @@ class System:
         solver: "auto", "direct" or "multigrid".
         options: PETSc's options, under the prefix of `ksp`.
         report: Receives a line about each stage.
+        matrix: The user's matrix or matrices, to be added to the form and to P.
         keywords: For compiling the form's action.
 
     Attributes:
@@ -89,6 +90,7 @@ class System:
         solver: str,
         options: Mapping[str, Any],
         report: Report,
+        matrix: Matrices = None,
         **keywords: Any,
     ) -> None:
         self._a, self._P, self._ksp, self._options, self._report = a, P, ksp, options, report
@@ -97,7 +99,10 @@ class System:
         # Matrices live on the mesh's communicator, and vectors on those of their index maps.
         for thing in (a.matrix, template, *parts(template)):
             petsc_cleanup.watch(self, thing.comm.tompi4py(), *self.spaces)
-        self.operator = MatrixFree(a.ufl, self.spaces, template, **keywords)
+        added = matrix_for(self.spaces, matrix)
+        if added and a.matrix.getType() == PETSc.Mat.Type.NEST:
+            raise ValueError('matrix= cannot be added to a nested matrix. Leave out kind="nest".')
+        self.operator = MatrixFree(a.ufl, self.spaces, template, added, **keywords)
         self.weights = self.operator.vector()
         with pushed(ksp.getOptionsPrefix(), options):
             blocked = isinstance(a.ufl, Sequence)
@@ -124,7 +129,8 @@ class System:
         return anywhere(self.comm, self._fingerprint() != self._checksums)
 
     def _fingerprint(self) -> list[int]:
-        return fingerprint([self._a.ufl, self._P and self._P.ufl])
+        states = self.operator.added.states() if self.operator.added else []
+        return fingerprint([self._a.ufl, self._P and self._P.ufl]) + states
 
     def check_form(self, compiled: Any, bcs: Sequence[Condition]) -> None:
         """Warn or raise if the element cannot resolve a form, and remember the cause."""
@@ -185,6 +191,11 @@ class System:
                     self.signs = np.where(matrix.getDiagonal().array_r.real < 0, -1, 1)
                 matrix.zeroRowsColumnsLocal(np.flatnonzero(pinned).astype(PETSc.IntType))
             self.operator.projection.constrain(matrix)
+            added = self.operator.added
+            if added and added.add_to(matrix, self.operator.free, self.operator.projection):
+                # The set-up points into the matrix's old memory.
+                self._reference = None
+                self.choice.forget_set_up()
         self.facts: Facts = facts_of(self._a.matrix, self.operator)
         if not np.isfinite(self.facts.root.norm(PETSc.NormType.NORM_1)):
             raise UnsolvableError("The matrix is NaN or infinite. Check the form's coefficients.")
