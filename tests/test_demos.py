@@ -190,6 +190,14 @@ def test_singular_perturbation(demo):
 
 
 @pytest.mark.slow
+def test_surface_fit(demo):
+    _, misfit, error = table(demo()).T
+    # The misfit at other points finds the best weight, and that removes most of the noise of 0.1.
+    best = misfit.argmin()
+    assert 0 < best == error.argmin() < len(error) - 1 and error[best] < 0.02
+
+
+@pytest.mark.slow
 def test_large(demo):
     output = demo("--size", 96, vtu=False)
     assert value(output, "unknowns") == (2 * 96 + 1) ** 2
