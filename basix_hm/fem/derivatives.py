@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from basix_hm.elements import blocks_of_components
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
 from basix_hm.geometry.curved_dofs import orthonormal_at, to_reference
+from basix_hm.geometry.simplices import Simplices
 from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_geometry, cell_indices, chunks
 from basix_hm.reference.multiindex import multinomial, of_order
 from basix_hm.reference.nodal import NodalBasis
@@ -33,19 +34,30 @@ def derivatives_in(uh: fem.Function, k: int, cells: Indices, X: NDArray[Any]) ->
     The reference points X have shape (cells, points, n), or (1, points, n) if all cells share
     them. The derivatives come in the order of `of_order`.
     """
+    geometry = cell_geometry(uh.function_space.mesh, cells)
+    basis, coefficients = li_wu_basis(uh.function_space), coefficients_in(uh, cells, geometry)
+    return derivatives_of(basis, geometry, coefficients, k, X)
+
+
+def coefficients_in(uh: fem.Function, cells: Indices, geometry: Simplices) -> NDArray[Any]:
+    """Those of uh in the reference basis of each cell: (cells, basis, components)."""
     V = uh.function_space
-    basis, geometry = li_wu_basis(V), cell_geometry(V.mesh, cells)
-    dofs = to_reference(basis, geometry, uh.x.array[cell_dofs(V, cells)])
-    table = basis.tabulate(k, X.reshape(-1, basis.n))
-    table = np.moveaxis(table, 0, 1).reshape(len(X), -1, basis.dim)
-    shape = len(geometry), X.shape[1], len(of_order(basis.n, k)), dofs.shape[2]
-    by_Y = (table @ dofs).reshape(shape)
+    coefficients = to_reference(li_wu_basis(V), geometry, uh.x.array[cell_dofs(V, cells)])
+    return coefficients[..., blocks_of_components(V.ufl_element())]
+
+
+def derivatives_of(
+    basis: NodalBasis, geometry: Simplices, coefficients: NDArray[Any], k: int, X: NDArray[Any]
+) -> NDArray[Any]:
+    """`derivatives_in` for the result of `coefficients_in`."""
+    shape = len(geometry), X.shape[1], len(of_order(basis.n, k)), coefficients.shape[2]
+    table = np.moveaxis(basis.tabulate(k, X.reshape(-1, basis.n)), 0, 1)
+    by_Y = (table.reshape(len(X), shape[1] * shape[2], basis.dim) @ coefficients).reshape(shape)
     for part in geometry.curved_chunks() if k <= basis.degree else ():
         Y = geometry[part].straight_coordinates(X[part] if len(X) > 1 else X[0])
-        modes = basis.modes(k) @ dofs[part, None]
+        modes = basis.modes(k) @ coefficients[part, None]
         by_Y[part] = (orthonormal_at(basis.degree - k, Y)[:, None] @ modes).swapaxes(1, 2)
-    values = chain_rule(geometry.vertices, k)[:, None] @ by_Y
-    return values[..., blocks_of_components(V.ufl_element())]
+    return chain_rule(geometry.vertices, k)[:, None] @ by_Y
 
 
 def derivatives_everywhere(uh: fem.Function, k: int, X: NDArray[Any]) -> NDArray[Any]:

@@ -1,19 +1,29 @@
-"""The smallest and the largest value of a function, and where they are."""
+"""The smallest and the largest value of a function or an expression, and where they are."""
 
 from itertools import permutations
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
-from basix_hm.elements import lattice
-from basix_hm.fem.cell_values import cell_values, has_lowest_degree
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, cell_vertices, chunks
+from basix_hm.fem.dofmaps import li_wu_basis
+from basix_hm.fem.pointwise.admission import converging, mesh_of
+from basix_hm.fem.pointwise.sampler import Sampler
+from basix_hm.geometry.simplices import Points, nearest_inside
+from basix_hm.mesh.cells import (
+    SMALL_CHUNK,
+    Indices,
+    cell_entities,
+    cell_geometry,
+    cell_indices,
+    chunks,
+)
+from basix_hm.mesh.locating import located
 from basix_hm.mesh.survey import survey
-from basix_hm.reference.polynomials import tabulate_orthonormal
+from basix_hm.parallel.reduce_by_key import ReductionByKey
 
 # Each edge of a cell is sampled in so many steps, or in twice the degree if that is more.
 _STEPS = 6
@@ -32,95 +42,172 @@ _DIGITS = 5
 # Values that differ by this part of the range tie, so that rounding does not choose between the
 # peaks of a symmetric solution.
 _TIE = 1e-7
+# Within this part of the mesh's size from a singular point, values belong to its peak.
+_PEAK_RADIUS = 0.02
 
 
 class Extreme(NamedTuple):
     """A value, and the point (n,) at which it is taken."""
 
     value: float
-    x: NDArray[np.float64]
+    x: Points
 
 
-def shown(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """The real part of a scalar, or a tensor's length, from values (..., components)."""
-    return np.linalg.norm(values, axis=-1) if shape else values[..., 0].real
+def shown(sampler: Sampler, cells: Indices, X: Points) -> NDArray[np.float64]:
+    """The real part of a scalar, or a tensor's length, at reference points: (cells, points)."""
+    values = sampler(cells, X)
+    if not sampler.shape:
+        return values.real
+    return np.sqrt((abs(values) ** 2).sum(axis=tuple(range(2, values.ndim))))
 
 
-def _peak(mesh: Mesh, values: NDArray[np.float64], x: NDArray[np.float64], tie: float) -> Extreme:
-    """The largest of all ranks' values; of those that tie, at the first point by coordinates."""
-    top = max(mesh.comm.allgather(values.max(initial=-np.inf)))
-    size = (survey(mesh).upper - survey(mesh).lower).max()
-    digits, tied = _DIGITS - int(np.log10(size)), x[values >= top - tie]
-    firsts = np.vstack(mesh.comm.allgather(tied[np.lexsort(tied.round(digits).T[::-1])[:1]]))
-    place = min(
+def has_lowest_degree(sampler: Sampler) -> bool:
+    """Whether it has the paper's element, whose error is far above what happens within a cell."""
+    return any(li_wu_basis(uh.function_space).key.is_lowest for uh in sampler.orders)
+
+
+def on_a_peak(x: Points, singular: Points, size: float) -> NDArray[np.bool_]:
+    """Which points (..., n) of a mesh of this size lie at one of the singular points (count, n)."""
+    is_near = np.zeros(x.shape[:-1], bool)
+    for point in singular:
+        is_near |= np.linalg.norm(x - point, axis=-1) <= _PEAK_RADIUS * size
+    return is_near
+
+
+def extremes(u: Expr | Sampler, cells: Indices | None = None) -> tuple[Extreme, Extreme]:
+    """The minimum and the maximum of what is `shown`, in all owned cells or in some. Collective."""
+    samples = _Samples(u)
+    allowed = np.isin(samples.cells, samples.cells if cells is None else cells)
+    return samples.extreme(-1, allowed), samples.extreme(1, allowed)
+
+
+def local_extremes(u: Expr, singular: Points) -> tuple[Extreme | None, Extreme | None]:
+    """The least local minimum and the largest local maximum, but for singular ones. Collective.
+
+    A cell holds a local maximum if no cell that it touches has a higher sample. So the flanks of a
+    singular peak hold none, however high they are.
+
+    Args:
+        u: A function or an expression.
+        singular: The points (count, n) where u is infinite, the same on all ranks.
+
+    Returns:
+        Each of the two, or None if there is none.
+    """
+    samples = _Samples(u)
+    mesh, n = samples.mesh, samples.mesh.topology.dim
+    singular, found = np.reshape(singular, (-1, n)), []
+    vertices = cell_entities(mesh, 0)[samples.cells].ravel()
+    by_vertex = ReductionByKey(mesh.comm, mesh.topology.index_map(0).local_to_global(vertices))
+
+    def largest_around(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return by_vertex.reduce(values.repeat(n + 1), np.maximum).reshape(-1, n + 1).max(axis=1)
+
+    in_cell = np.isin(samples.cells, located(mesh, np.pad(singular, ((0, 0), (0, 3 - n)))).cells)
+    for sign in (-1, 1):
+        is_clear = ~in_cell & ~on_a_peak(samples.places(sign), singular, _size(mesh))
+        # The reduction needs values that are not negative.
+        heights = samples.tops[sign] + samples.scale
+        is_peak = is_clear & (heights >= largest_around(heights) - samples.tie)
+        # The top may lie between the samples of a neighbour.
+        extreme = samples.extreme(sign, is_clear & (largest_around(1.0 * is_peak) > 0))
+        found.append(extreme if np.isfinite(extreme.value) else None)
+    return found[0], found[1]
+
+
+def _size(mesh: Mesh) -> float:
+    return float((survey(mesh).upper - survey(mesh).lower).max())
+
+
+def _largest(mesh: Mesh, values: NDArray[np.float64]) -> float:
+    return float(max(mesh.comm.allgather(values.max(initial=-np.inf))))
+
+
+class _Samples:
+    """The best values on a lattice in each owned cell. All of it is collective.
+
+    Attributes:
+        mesh, cells: The mesh and those cells.
+        tops: For the signs -1 and 1, the largest sample of sign * u in each cell.
+        scale: The largest size of a sample.
+        tie: A difference that does not count.
+    """
+
+    def __init__(self, u: Expr | Sampler) -> None:
+        if not isinstance(u, Sampler):
+            u = converging(u, mesh_of([u], "Extremes are those of an expression"))
+        self._u, self.mesh, self.cells = u, u.mesh, cell_indices(u.mesh)
+        is_linear = u.is_linear and u.mesh.ufl_domain().ufl_coordinate_element().degree == 1
+        self._searches = not is_linear and not has_lowest_degree(u)
+        self._steps = 1 if is_linear else max(_STEPS, 2 * u.degree * self._searches)
+        X = basix.create_lattice(
+            u.mesh.basix_cell(), self._steps, basix.LatticeType.equispaced, True
+        )
+        tops, best = np.empty((2, len(self.cells))), np.empty((2, len(self.cells)), int)
+        for part in chunks(len(self.cells), SMALL_CHUNK):
+            values = shown(u, self.cells[part], X)
+            signed = _comparable([-values, values])
+            tops[:, part], best[:, part] = signed.max(axis=2), signed.argmax(axis=2)
+        self.tops, self._X = {-1: tops[0], 1: tops[1]}, {-1: X[best[0]], 1: X[best[1]]}
+        self.scale = max(_largest(u.mesh, abs(tops[np.isfinite(tops)])), 0.0)
+        self.tie, self._ranges = _TIE * self.scale, tops.sum(axis=0)
+
+    def places(self, sign: int) -> Points:
+        """Where the `tops` are: (cells, n)."""
+        return cell_geometry(self.mesh, self.cells).points(self._X[sign][:, None])[:, 0]
+
+    def extreme(self, sign: int, allowed: NDArray[np.bool_]) -> Extreme:
+        """The top of sign * u in the allowed cells.
+
+        Unless u is linear or has the paper's element, a search goes on from the best samples.
+        """
+        tops, X, ranges = self.tops[sign].copy(), self._X[sign].copy(), self._ranges
+        if self._searches:
+            is_near = tops + _OVERSHOOT * ranges >= _largest(self.mesh, tops[allowed])
+            near = self.cells[allowed & is_near & (ranges > self.tie)]
+            higher, moved = self._climb(sign, near)
+            # A peak at a vertex should be reported there, though the function's jumps shift it.
+            gains = higher - tops[near] > _WORTH_MOVING * self.tie
+            tops[near], X[near[gains]] = higher, moved[gains]
+        top = _largest(self.mesh, tops[allowed])
+        tied = self.cells[allowed & (tops >= top - self.tie)]
+        x = cell_geometry(self.mesh, tied).points(X[tied, None])[:, 0]
+        return Extreme(sign * top, _first(self.mesh, x))
+
+    def _climb(self, sign: int, cells: Indices) -> tuple[NDArray[np.float64], Points]:
+        """The top of sign * u in each cell, and its reference point.
+
+        A point moves to the best of its neighbours along the cell's edges, and halves its step if
+        none is better. It gives up once it cannot reach the best cell.
+        """
+        tops, X, n = self.tops[sign][cells], self._X[sign][cells], self.mesh.topology.dim
+        # The first direction is zero, so that a point stays if nothing is better.
+        edges = (a - b for a, b in permutations(np.eye(n + 1, n, -1), 2))
+        directions = np.array([np.zeros(n), *edges])
+        steps, active = np.full(len(cells), 1 / self._steps), np.arange(len(cells))
+        for _ in range(_MOST_STEPS):
+            if len(active) == 0:
+                break
+            trials = nearest_inside(X[active, None] + steps[active, None, None] * directions)
+            values = _comparable(sign * shown(self._u, cells[active], trials))
+            gains = values.max(axis=1) - values[:, 0] > _ROUNDING * abs(values[:, 0])
+            best = np.arange(len(active)), gains * values.argmax(axis=1)
+            tops[active], X[active] = values[best], trials[best]
+            steps[active[~gains]] /= 2
+            hopeful = gains | (tops[active] + np.ptp(values, axis=1) >= tops.max() - self.tie)
+            active = active[hopeful & (steps[active] > _LAST_STEP)]
+        return tops, X
+
+
+def _comparable(values: Any) -> NDArray[np.float64]:
+    """The values, with those that are not finite below all others."""
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def _first(mesh: Mesh, x: Points) -> Points:
+    """The first by coordinates of all ranks' points (count, n), or NaN if there is none."""
+    digits = _DIGITS - int(np.log10(_size(mesh)))
+    firsts = np.vstack(mesh.comm.allgather(x[np.lexsort(x.round(digits).T[::-1])[:1]]))
+    return min(
         firsts, key=lambda point: point.round(digits).tolist(), default=np.full(x.shape[1], np.nan)
     )
-    return Extreme(float(top), place)
-
-
-def _climb(
-    u: fem.Function, sign: int, cells: Indices, start: NDArray[np.float64], step: float, tie: float
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The top of sign * `shown` in each cell, from and in barycentric coordinates. Collective.
-
-    A point moves to the best of its neighbours along the cell's edges, and halves its step if none
-    is better. It gives up once it cannot reach the best cell.
-    """
-    n, degree = start.shape[1] - 1, u.ufl_element().embedded_superdegree
-    nodes = lattice(n, degree)
-    values_in, fit = cell_values(u, nodes), np.linalg.inv(tabulate_orthonormal(degree, nodes))
-    tops, places = np.zeros(len(cells)), start.copy()
-    if len(cells) == 0:
-        return tops, places
-    coefficients = fit @ values_in(cells)[:, :, 0]
-    # The first direction is zero, so that a point stays if nothing is better.
-    directions = np.array([np.zeros(n + 1), *(a - b for a, b in permutations(np.eye(n + 1), 2))])
-    steps, active = np.full(len(cells), step), np.arange(len(cells))
-    for _ in range(_MOST_STEPS):
-        trials = (places[active, None] + steps[active, None, None] * directions).clip(0)
-        trials /= trials.sum(axis=2, keepdims=True)
-        table = tabulate_orthonormal(degree, trials[..., 1:].reshape(-1, n))
-        table = table.reshape(*trials.shape[:2], -1)
-        values = sign * shown(table @ coefficients[active], u.ufl_shape)
-        gains = values.max(axis=1) - values[:, 0] > _ROUNDING * abs(values[:, 0])
-        best = np.arange(len(active)), gains * values.argmax(axis=1)
-        tops[active], places[active] = values[best], trials[best]
-        steps[active[~gains]] /= 2
-        hopeful = gains | (tops[active] + np.ptp(values, axis=1) >= tops.max() - tie)
-        if len(active := active[hopeful & (steps[active] > _LAST_STEP)]) == 0:
-            break
-    return tops, places
-
-
-def extremes(u: fem.Function) -> tuple[Extreme, Extreme]:
-    """The minimum and the maximum of `shown`. Collective.
-
-    Each cell is sampled on a lattice. Unless u is linear or has the paper's element, a search then
-    goes on from the best samples.
-    """
-    mesh, degree = u.function_space.mesh, u.ufl_element().embedded_superdegree
-    searches = degree > 1 and not has_lowest_degree(u)
-    steps = max(_STEPS, 2 * degree * searches) if degree > 1 else 1
-    X = basix.create_lattice(mesh.basix_cell(), steps, basix.LatticeType.equispaced, True)
-    values_in, cells = cell_values(u, X), cell_indices(mesh)
-    # For -u and for u, the largest sample in each cell and its number.
-    values, best = np.empty((2, len(cells))), np.empty((2, len(cells)), int)
-    for part in chunks(len(cells), SMALL_CHUNK):
-        sampled = shown(values_in(cells[part])[:, :, 0], u.ufl_shape)
-        signed = np.nan_to_num([-sampled, sampled], nan=-np.inf, neginf=-np.inf)
-        values[:, part], best[:, part] = signed.max(axis=2), signed.argmax(axis=2)
-    tie = _TIE * max(mesh.comm.allgather(abs(values[np.isfinite(values)]).max(initial=0)))
-    ranges, found = values.sum(axis=0), []
-    for sign, tops, samples in zip((-1, 1), values, best, strict=True):
-        places = np.column_stack([1 - X.sum(axis=1), X])[samples]
-        if searches:
-            top = max(mesh.comm.allgather(tops.max(initial=-np.inf)))
-            near = cells[(tops + _OVERSHOOT * ranges >= top) & (ranges > tie)]
-            higher, moved = _climb(u, sign, near, places[near], 1 / steps, tie)
-            # A peak at a vertex should be reported there, though the function's jumps shift it.
-            gains = higher - tops[near] > _WORTH_MOVING * tie
-            tops[near], places[near[gains]] = higher, moved[gains]
-        x = np.einsum("cv,cvi->ci", places, cell_vertices(mesh, cells))
-        value, place = _peak(mesh, tops, x, tie)
-        found.append(Extreme(sign * value, place))
-    return found[0], found[1]

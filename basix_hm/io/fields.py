@@ -1,34 +1,44 @@
-"""The functions that `write` and `plot` take, and their names."""
+"""The functions and expressions that `write` and `plot` take, and their names."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
+from basix_hm.fem.pointwise.admission import mesh_of
 from basix_hm.mesh.survey import check_domain
 
+type Fields = Expr | Sequence[Expr] | Mapping[str, Expr]
 
-def named(functions: fem.Function | Sequence[fem.Function], usage: str) -> dict[str, fem.Function]:
-    """One or more functions on one mesh, by distinct names. `usage` opens the error messages."""
-    listed: list[Any] = list(functions) if isinstance(functions, list | tuple) else [functions]
-    if not listed:
-        raise ValueError(f"{usage}, but the list is empty.")
-    found: dict[str, fem.Function] = {}
-    for u in listed:
-        if not isinstance(u, fem.Function):
-            raise TypeError(f"{usage}, not {type(u).__name__}.")
-        mesh, element = u.function_space.mesh, u.ufl_element()
-        if element.is_mixed:
-            raise ValueError(f"{usage}. For a mixed function, pass u.split() or u.sub(i).")
-        if element.is_quadrature or not mesh.ufl_cell().is_simplex:
-            raise ValueError(
-                f"{usage}. Each must be a piecewise polynomial on a mesh of simplices."
+KINDS = "a Function or a UFL expression, or a list or a dict of them"
+
+
+def named(fields: Fields, usage: str) -> tuple[Mesh, dict[str, Expr]]:
+    """The mesh of one or more fields, and each by a distinct name. `usage` opens the errors."""
+    if isinstance(fields, Mapping):
+        found = dict(fields)
+    else:
+        found = _by_own_names(fields if isinstance(fields, list | tuple) else [fields])
+    if not found:
+        raise ValueError(f"{usage}, but the {type(fields).__name__} is empty.")
+    for name, u in found.items():
+        if not isinstance(name, str) or not name:
+            raise TypeError(
+                f"{usage}. The keys of a dict are the names of the fields, not {name!r}."
             )
-        if mesh is not listed[0].function_space.mesh:
-            raise ValueError(f"{usage}. All functions must be defined on one mesh.")
-        check_domain(mesh.ufl_domain())
+        if isinstance(u, fem.Function) and u.ufl_element().is_mixed:
+            raise ValueError(f"{usage}. For a mixed function, pass u.split() or u.sub(i).")
+    mesh = mesh_of(found.values(), usage)
+    check_domain(mesh.ufl_domain())
+    return mesh, found
+
+
+def _by_own_names(fields: Sequence[Expr]) -> dict[str, Expr]:
+    found: dict[str, Expr] = {}
+    for u in fields:
         # DOLFINx calls a function without a name "f".
-        name = stem = "u" if u.name == "f" else u.name
+        name = stem = u.name if isinstance(u, fem.Function) and u.name != "f" else "u"
         number = 1
         while name in found:
             number += 1

@@ -94,11 +94,11 @@ def _near_cells(mesh: Mesh, measures: Survey, x: Points) -> tuple[Located, NDArr
     return _joined(straight, curved.where(near)), np.pad(gaps[near], (len(straight.points), 0))
 
 
-def owned_cells_at(mesh: Mesh, x: Points) -> tuple[NDArray[np.intp], Indices]:
+def owned_cells_at(mesh: Mesh, x: Points) -> Located:
     """The pairs of a point of x (count, 3) and an owned cell that contains it, up to rounding."""
     measures = survey(mesh)
     found, gaps = _near_cells(mesh, measures, x)
-    return found.where(gaps <= _slack(measures))[:2]
+    return found.where(gaps <= _slack(measures))
 
 
 def _nearest_cells(mesh: Mesh, x: Points) -> Located:

@@ -8,13 +8,14 @@ In 2D and 3D, facet i of a cell lies opposite its vertex i.
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.accuracy.jumps import JumpSizes, differences, inner_facets, sum_around, traces
 from basix_hm.accuracy.recovery.cutting import touching
 from basix_hm.fem.derivatives import check_function
 from basix_hm.fem.dofmaps import cell_dofs
-from basix_hm.mesh.cells import cell_indices
+from basix_hm.mesh.cells import cell_entities, cell_indices
+from basix_hm.mesh.facets import checked_facets, times_listed
 from basix_hm.parallel.collective import anywhere, on_all_ranks
 from basix_hm.reference.dofs import sub_simplices
 
@@ -44,6 +45,15 @@ def between_materials(mesh: Mesh, materials: MeshTags | None) -> Facets:
                 raise ValueError("materials belongs to another mesh.")
         labels.array[materials.indices] = materials.values
     return differences(mesh, labels.array[cell_indices(mesh), None]) != 0
+
+
+def listed(mesh: Mesh, facets: ArrayLike | None) -> Facets:
+    """The inner ones of a user's facets, of which one rank's mention is enough."""
+    dim = mesh.topology.dim - 1
+    of_cells = cell_entities(mesh, dim)
+    with on_all_ranks(mesh.comm):
+        given = checked_facets([] if facets is None else facets, of_cells.max(initial=-1) + 1)
+    return inner_facets(mesh) & (times_listed(mesh, dim, given) > 0)[of_cells[cell_indices(mesh)]]
 
 
 def on_supports(uh: fem.Function) -> Facets:

@@ -12,7 +12,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.accuracy.jumps import jump_sizes
 from basix_hm.accuracy.recovery import beams, creases
@@ -39,7 +39,9 @@ class Recovered(NamedTuple):
     cuts: NDArray[np.bool_]
 
 
-def recover(uh: fem.Function, k: int, *, materials: MeshTags | None = None) -> fem.Function:
+def recover(
+    uh: fem.Function, k: int, *, materials: MeshTags | None = None, facets: ArrayLike | None = None
+) -> fem.Function:
     """The tensor of the derivatives of order k, as a Lagrange function. Collective.
 
     It is continuous, except along inner supports and steps in the stiffness, which are found from
@@ -51,13 +53,15 @@ def recover(uh: fem.Function, k: int, *, materials: MeshTags | None = None) -> f
         k: The order: at most the element's degree, or m + 1.
         materials: Cell tags. Nothing is smoothed between cells with different tags, and the
             space is always discontinuous.
+        facets: More facets that nothing is smoothed across, such as those under a line load.
 
     Returns:
         A function of the shape of `uh`, followed by k axes of length n.
 
     Raises:
-        TypeError: If `uh` is not a function of a Li-Wu space, or `materials` are not cell tags.
-        ValueError: If k is too high, or `materials` belongs to another mesh.
+        TypeError: If `uh` is not a function of a Li-Wu space, `materials` are not cell tags, or
+            `facets` are not indices.
+        ValueError: If k is too high, or `materials` or `facets` belong to another mesh.
 
     Example:
         >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -70,7 +74,7 @@ def recover(uh: fem.Function, k: int, *, materials: MeshTags | None = None) -> f
         (2, 2)
     """
     n, mesh = check_function(uh, "recover").n, uh.function_space.mesh
-    element, values, cuts = recovered_in_cells(uh, k, materials, cell_indices(mesh))
+    element, values, cuts = recovered_in_cells(uh, k, materials, facets, cell_indices(mesh))
     entries = [of_order(n, k).index(tuple(map(i.count, range(n)))) for i in np.ndindex(k * (n,))]
     family = "DG" if anywhere(mesh.comm, cuts.any()) or materials is not None else "Lagrange"
     W = fem.functionspace(mesh, (family, element.degree, uh.ufl_shape + k * (n,)))
@@ -85,13 +89,13 @@ def recover(uh: fem.Function, k: int, *, materials: MeshTags | None = None) -> f
 
 
 def recovered_in_cells(
-    uh: fem.Function, k: int, materials: MeshTags | None, wanted: Indices
+    uh: fem.Function, k: int, materials: MeshTags | None, facets: ArrayLike | None, wanted: Indices
 ) -> Recovered:
     """The recovered derivatives of order k, which are right in the wanted cells. Collective."""
     basis, mesh = check_function(uh, "recover"), uh.function_space.mesh
     m, highest = basis.m, max(highest_order(basis), basis.m + 1)
     k = checked_integer("The order of a recovered derivative", k, 0, highest)
-    cuts = creases.between_materials(mesh, materials)
+    cuts = creases.between_materials(mesh, materials) | creases.listed(mesh, facets)
     if basis.n == 1:
         element = _lagrange(mesh, basis.degree + 1 - k)
         errors = beams.correction(uh, k, element.points, cuts | creases.on_supports(uh))

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from basix_hm.fem.extremes import Extreme
+from basix_hm.fem.extremes import Extreme, on_a_peak
 from basix_hm.mesh.frame import Frame
 
 Points = NDArray[np.float64]
@@ -62,13 +62,23 @@ class View(NamedTuple):
 
 
 class Field(NamedTuple):
-    """A function's values in each view, which are NaN outside the mesh."""
+    """What one function or expression shows.
+
+    Attributes:
+        label: Its name.
+        views, values: Its values in each view, which are NaN outside the mesh.
+        low, high: Its extremes.
+        scale: The range of values that the colours cover.
+        singular: The points (count, n) whose peaks lie beyond that.
+    """
 
     label: str
     views: list[View]
     values: list[NDArray[np.float64]]
     low: Extreme
     high: Extreme
+    scale: tuple[float, float]
+    singular: Points
 
 
 class Scene(NamedTuple):
@@ -86,7 +96,7 @@ def peak(low: Extreme, high: Extreme) -> Extreme:
 
 
 def _colours(field: Field) -> dict[str, Any]:
-    low, high = field.low.value, field.high.value
+    low, high = field.scale
     size = max(abs(low), abs(high))
     if not np.isfinite(size):
         return {}
@@ -121,7 +131,7 @@ def _map(panel: Axes, scene: Scene, field: Field, view: View, values: Points) ->
         PathPatch(view.outline or Path(np.zeros((1, 2))), fill=False, linewidth=0.8, zorder=3)
     )
     image.set_clip_path(border)
-    low, high = field.low.value, field.high.value
+    low, high = field.scale
     if high - low > _CONSTANT * max(abs(low), abs(high)) and not outside.all():
         # Levels at the extremes, as zero on a clamped edge is, would draw noise.
         levels = np.array(MaxNLocator(_CONTOURS).tick_values(low, high))
@@ -160,13 +170,13 @@ def _mark(panel: Axes, scene: Scene, field: Field, view: View) -> dict[str, Line
         style = {"markersize": 10, "markeredgecolor": "white", "zorder": 5, **style}
         return panel.plot(*coordinates, linestyle="", clip_on=False, in_layout=False, **style)[0]
 
-    for k, (label, corners) in enumerate(scene.edges.items()):
+    for k, (label, facets) in enumerate(scene.edges.items()):
         colour, dashes = _EDGE_STYLES.get(label, (f"C{4 + k}", "-"))
         if len(axes) == 1:
-            entries[label] = dots(corners[:, 0], color=colour, marker="s")
+            entries[label] = dots(facets[:, 0], color=colour, marker="s")
         elif not view.cut:
             lines = LineCollection(
-                list(corners), colors=colour, linestyles=dashes, linewidths=2.5, zorder=4
+                list(facets), colors=colour, linestyles=dashes, linewidths=2.5, zorder=4
             )
             lines.set_capstyle("round" if dashes == "-" else "butt")
             panel.add_collection(lines, autolim=False)
@@ -179,9 +189,19 @@ def _mark(panel: Axes, scene: Scene, field: Field, view: View) -> dict[str, Line
             marker=marker,
             markeredgecolor="black" if colour == "white" else "white",
         )
-    top = peak(field.low, field.high)
-    ring = dots(top.x[None], marker="o", markersize=14, fillstyle="none", markeredgecolor="magenta")
-    return entries | {"extreme": ring}
+    ring: dict[str, Any] = {"marker": "o", "markersize": 14, "fillstyle": "none"}
+    if len(field.singular):
+        entries["singular peak"] = dots(field.singular, **ring, markeredgecolor="darkorange")
+    if not _is_singular(field, scene):
+        top = peak(field.low, field.high)
+        entries["extreme"] = dots(top.x[None], **ring, markeredgecolor="magenta")
+    return entries
+
+
+def _is_singular(field: Field, scene: Scene) -> bool:
+    """Whether the field's `peak` is, so that its value depends on the mesh."""
+    size = np.ptp(scene.box, axis=0).max()
+    return bool(on_a_peak(peak(field.low, field.high).x, field.singular, size))
 
 
 def _caption(field: Field, scene: Scene) -> str:
@@ -189,6 +209,8 @@ def _caption(field: Field, scene: Scene) -> str:
     # Coordinates that are zero but for rounding print as zero.
     x = np.array(scene.frame.place(top.x))
     place = ", ".join(f"{c:.4g}" for c in np.where(abs(x) > _CONSTANT * np.ptp(scene.box), x, 0))
+    if _is_singular(field, scene):
+        return f"singular at ({place})"
     return f"{'max' if top is field.high else 'min'} {top.value:.4g} at ({place})"
 
 
@@ -235,21 +257,25 @@ def draw(figure: Figure, scene: Scene, fields: list[Field], title: str) -> None:
                 panel.plot(view.x[:, 0], values)
                 panel.set(xlabel="x", ylabel=label)
                 panel.grid(alpha=0.3)
+                if len(field.singular) and (room := 0.1 * np.ptp(field.scale)):
+                    panel.set_ylim(field.scale[0] - room, field.scale[1] + room)
             else:
                 images.append(_map(panel, scene, field, view, values))
-            entries = _mark(panel, scene, field, view)
+            entries |= _mark(panel, scene, field, view)
             heading = [f"{label}: {_caption(field, scene)}"] * (panel is panels[0])
             heading += [f"{'xyz'[view.cut[0]]} = {view.cut[1]:.4g}"] if view.cut else []
             panel.set_title("\n".join(heading), fontsize="medium", pad=9)
         if images:
             # The bar of a low map would be a hair.
             height = min(1, sum(_shape(scene, view)[0] for view in field.views))
-            bar = figure.colorbar(images[-1], ax=panels, aspect=20 * height**0.8)
+            is_cut = (field.low.value < field.scale[0]) + 2 * (field.high.value > field.scale[1])
+            extend = ("neither", "min", "max", "both")[is_cut]
+            bar = figure.colorbar(images[-1], ax=panels, aspect=20 * height**0.8, extend=extend)
             bar.formatter = ticks = ScalarFormatter(useMathText=True)
             ticks.set_powerlimits((-3, 4))
             bar.ax.yaxis.set_offset_position("left")
     figure.suptitle(title)
-    if len(entries) > 1:
+    if set(entries) != {"extreme"}:
         columns = int(figure.get_figwidth() / _LEGEND_ENTRY)
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False

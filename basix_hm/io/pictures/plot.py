@@ -1,25 +1,26 @@
 """Pictures of functions. Ranks fill in pixels, so the mesh is never gathered."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import combinations
+from math import prod
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
-from basix_hm.fem.extremes import extremes, shown
-from basix_hm.io.fields import named
-from basix_hm.io.pictures.outlines import facet_corners, outline
+from basix_hm.fem.extremes import extremes, on_a_peak, shown
+from basix_hm.fem.pointwise.admission import converging
+from basix_hm.fem.pointwise.sampler import Sampler
+from basix_hm.io.fields import KINDS, Fields, named
+from basix_hm.io.pictures.outlines import bounding_box, facet_lines, outline
 from basix_hm.io.pictures.panels import Field, Points, Scene, View, draw, peak
 from basix_hm.io.safe_replace import staged
-from basix_hm.mesh.cells import Indices
 from basix_hm.mesh.frame import frame_of
-from basix_hm.mesh.locating import owned_cells_at
-from basix_hm.mesh.survey import survey
+from basix_hm.mesh.locating import Located, owned_cells_at
 from basix_hm.parallel.collective import on_all_ranks
 
 # Samples along the longest side, by dimension; the shorter side gets at least a quarter.
@@ -48,25 +49,46 @@ def _views(mesh: Mesh, box: Points, through: Points) -> list[View]:
     return views
 
 
-def sampled(uh: fem.Function, x: Points, which: NDArray[np.intp], cells: Indices) -> Points:
-    """What is shown of uh at points (..., 3), from the pairs of `owned_cells_at`; else NaN."""
-    V, points = uh.function_space, x.reshape(-1, 3)
-    values = uh.eval(points[which], cells) if len(cells) else np.zeros(0)
-    values = shown(values.reshape(len(which), V.value_size), uh.ufl_shape)
-    sums = [np.bincount(which, weights, len(points)) for weights in (values, None)]
-    total, count = V.mesh.comm.allreduce(np.array(sums, dtype=float))
-    return (total / np.where(count > 0, count, np.nan)).reshape(x.shape[:-1])
+def _pixels(u: Sampler, view: View, found: Located) -> Points:
+    """What is shown of u in a view, whose pixels were `found` in cells; else NaN. Collective."""
+    values, pixels = shown(u, found.cells, found.X[:, None])[:, 0], view.x.shape[:-1]
+    sums = [np.bincount(found.points, weights, prod(pixels)) for weights in (values, None)]
+    total, count = u.mesh.comm.allreduce(np.array(sums, dtype=float))
+    return (total / np.where(count > 0, count, np.nan)).reshape(pixels)
 
 
-def _fields(mesh: Mesh, box: Points, functions: dict[str, fem.Function]) -> list[Field]:
+def _without_peaks(field: Field, singular: Points, box: Points) -> Field:
+    """The field with the ends of its scale moved in from singular peaks, to cover the rest."""
+    n, size, pairs = (
+        box.shape[1],
+        np.ptp(box, axis=0).max(),
+        zip(field.views, field.values, strict=True),
+    )
+    rest = [values[~on_a_peak(view.x[..., :n], singular, size)] for view, values in pairs]
+    values = np.concatenate(rest)
+    if len(values := values[np.isfinite(values)]) == 0:
+        return field
+    ends = zip((field.low, field.high), (values.min(), values.max()), strict=True)
+    low, high = (other if on_a_peak(x, singular, size) else own for (own, x), other in ends)
+    return field._replace(scale=(low, high), singular=singular)
+
+
+def _fields(
+    mesh: Mesh, box: Points, functions: dict[str, Expr], singular: Mapping[str, ArrayLike]
+) -> list[Field]:
     fields: list[Field] = []
-    for name, u in functions.items():
-        low, high = extremes(u)
-        if not fields or mesh.topology.dim == 3:
+    n = mesh.topology.dim
+    for name, expression in functions.items():
+        low, high = extremes(u := converging(expression, mesh))
+        if not fields or n == 3:
             views = _views(mesh, box, peak(low, high).x)
-            pairs = [owned_cells_at(mesh, view.x.reshape(-1, 3)) for view in views]
-        values = [sampled(u, view.x, *pair) for view, pair in zip(views, pairs, strict=True)]
-        fields.append(Field(f"|{name}|" if u.ufl_shape else name, views, values, low, high))
+            found = [owned_cells_at(mesh, view.x.reshape(-1, 3)) for view in views]
+        values = [_pixels(u, *pair) for pair in zip(views, found, strict=True)]
+        label, scale = f"|{name}|" if u.shape else name, (low.value, high.value)
+        field = Field(label, views, values, low, high, scale, np.zeros((0, n)))
+        if np.size(points := singular.get(name, ())):
+            field = _without_peaks(field, _marked_points(points, n), box)
+        fields.append(field)
     return fields
 
 
@@ -90,34 +112,39 @@ def save(mesh: Mesh, figure: Figure | None, path: Path) -> None:
 
 
 def plot(
-    uh: fem.Function | Sequence[fem.Function],
+    uh: Fields,
     filename: str | PathLike[str] | None = None,
     *,
     title: str = "",
     edges: Mapping[str, ArrayLike] | None = None,
     points: Mapping[str, ArrayLike] | None = None,
+    singular: ArrayLike | Mapping[str, ArrayLike] = (),
 ) -> Figure | None:
-    """Draw functions as a curve in 1D, a colour map in 2D or three slices in 3D. Collective.
+    """Draw fields as a curve in 1D, a colour map in 2D or three slices in 3D. Collective.
 
-    Each function gets a panel, in which its extreme value is circled. In 3D the slices pass through
+    Each field gets a panel, in which its extreme value is circled. In 3D the slices pass through
     that point, unless it lies on a side of the bounding box. Colours diverge from zero if both
     signs matter. A slender domain is stretched to a fifth of its length, and the axis says so.
 
     Args:
-        uh: A function of any element, or a list of them on one mesh. The picture shows the real
-            part of a scalar, and the norm of a vector or a tensor.
+        uh: A function of any element or a UFL expression, or a list of them on one mesh, or a dict
+            of them by their names. The picture shows the real part of a scalar, and the norm of a
+            vector or a tensor.
         filename: The file to save, in any format of Matplotlib. By default the picture is shown.
         title: The heading of the picture.
         edges: For each label in the legend, the facets to mark in 1D or 2D.
         points: For each label in the legend, the points to mark, with shape (count, n).
+        singular: The points (count, n) where the fields are infinite, or a dict of those for some
+            names. They are marked, and the colours are scaled to the rest.
 
     Returns:
         The figure on rank 0, and None on the others.
 
     Raises:
-        TypeError: If `uh` is not a `Function` or a list of them, or if marks have no labels.
-        ValueError: If a function is mixed or on another mesh, if a point has too few coordinates,
-            or if the suffix is unknown.
+        TypeError: If `uh` is none of these, or if marks have no labels.
+        ValueError: If a function is mixed or on another mesh, if `evaluate` would refuse an
+            expression, if a point has too few coordinates, or if the suffix or a name in
+            `singular` is unknown.
         OSError: If the file cannot be written.
 
     Example:
@@ -126,18 +153,22 @@ def plot(
         >>> w = dolfinx.fem.Function(V, name="w")
         >>> w.interpolate(lambda x: x[0] ** 2 * x[1])
         >>> figure = basix_hm.plot(w, "w.png", points={"gauge": [(0.5, 0.5)]})
+        >>> figure = basix_hm.plot({"w": w, "M_xx": -w.dx(0, 0)}, "moment.png")
     """
-    functions = named(uh, "plot takes a Function or a list of them, and then a file name")
-    mesh = next(iter(functions.values())).function_space.mesh
-    n, measures = mesh.topology.dim, survey(mesh)
+    mesh, functions = named(uh, f"plot takes {KINDS}, and then a file name")
+    n = mesh.topology.dim
+    if not isinstance(singular, Mapping):
+        singular = dict.fromkeys(functions, singular)
+    if unknown := [name for name in singular if name not in functions]:
+        raise ValueError(f"singular names {unknown[0]!r}, but the fields are {list(functions)}.")
     edges, points = _labelled("edges", edges), _labelled("points", points)
     scene = Scene(
-        np.array([measures.lower, measures.upper]),
+        bounding_box(mesh),
         frame_of(mesh),
-        {label: facet_corners(mesh, np.asarray(f)) for label, f in edges.items() if n < 3},
+        {label: facet_lines(mesh, np.asarray(f)) for label, f in edges.items() if n < 3},
         {label: _marked_points(x, n) for label, x in points.items() if np.size(x)},
     )
-    fields, figure = _fields(mesh, scene.box, functions), None
+    fields, figure = _fields(mesh, scene.box, functions, singular), None
     with on_all_ranks(mesh.comm):
         if mesh.comm.rank == 0:
             if filename is None:

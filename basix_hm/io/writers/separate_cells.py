@@ -9,13 +9,10 @@ import ufl
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.mesh.cells import Indices, cell_indices, cell_vertices
+from basix_hm.geometry.simplices import barycentric
+from basix_hm.mesh.cells import Indices, cell_geometry, cell_indices
 from basix_hm.mesh.frame import frame_of
 from basix_hm.private_api import fixed_partitioner
-
-
-def _barycentric(X: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.column_stack([1 - X.sum(axis=1), X])
 
 
 def piece_points(n: int, cuts: int, X: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -27,7 +24,7 @@ def piece_points(n: int, cuts: int, X: NDArray[np.float64]) -> NDArray[np.float6
     paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
     y = np.array([corner + paths for corner in product(range(cuts), repeat=n)])
     x = -np.diff(y.reshape(-1, n + 1, n), append=0) / cuts
-    return _barycentric(X) @ x[(x >= 0).all(axis=(1, 2))]
+    return barycentric(X) @ x[(x >= 0).all(axis=(1, 2))]
 
 
 def separate_cells(mesh: Mesh, degree: int, cuts: int) -> tuple[Mesh, Indices]:
@@ -37,10 +34,11 @@ def separate_cells(mesh: Mesh, degree: int, cuts: int) -> tuple[Mesh, Indices]:
     `piece_points`.
     """
     cell, n, cells = mesh.basix_cell(), mesh.topology.dim, cell_indices(mesh)
-    points = piece_points(n, cuts, basix.ufl.element("P", cell, degree).basix_element.points)
+    nodes_of_piece = basix.ufl.element("P", cell, degree, basix.LagrangeVariant.equispaced)
+    points = piece_points(n, cuts, nodes_of_piece.basix_element.points)
     steps = np.rint(points.reshape(-1, n) * cuts * degree)
     steps, numbers = np.unique(steps, axis=0, return_inverse=True)
-    x, frame = _barycentric(steps / (cuts * degree)) @ cell_vertices(mesh, cells), frame_of(mesh)
+    x, frame = cell_geometry(mesh, cells).points(steps / (cuts * degree)), frame_of(mesh)
     x = x if frame.is_plain else frame.to_file(x)
 
     first = mesh.topology.index_map(n).local_range[0]
@@ -48,7 +46,7 @@ def separate_cells(mesh: Mesh, degree: int, cuts: int) -> tuple[Mesh, Indices]:
     copy = dolfinx.mesh.create_mesh(
         mesh.comm,
         nodes.reshape(-1, points.shape[1]),
-        ufl.Mesh(basix.ufl.element("P", cell, degree, shape=x.shape[2:])),
+        ufl.Mesh(basix.ufl.blocked_element(nodes_of_piece, x.shape[2:])),
         x.reshape(-1, x.shape[2]),
         fixed_partitioner(np.full(len(cells) * len(points), mesh.comm.rank, np.int32)),
     )

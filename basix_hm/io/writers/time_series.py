@@ -20,7 +20,7 @@ _SAME_TIME = 1e-12
 
 
 class _Step(NamedTuple):
-    """A step's time, and for the name of each function in it, the number that UFL gave to that."""
+    """A step's time, and for the name of each field in it, a number that tells it from others."""
 
     t: float
     functions: dict[str, int]
@@ -95,7 +95,7 @@ def _entries(path: Path, folder: Path) -> list[Element]:
 def _check_repeated_time(comm: MPI.Comm, path: Path, old: _Step, new: _Step) -> None:
     """A second call for one time replaces the step, though it may be meant to add to it."""
     step = f"the step at t = {new.t:g} of {path}"
-    remedy = "To write several functions at one time, pass them in one call, as a list."
+    remedy = "To write several functions at one time, pass them in one call, as a list or a dict."
     if lost := [name for name in old.functions if name not in new.functions]:
         raise ValueError(f"This would replace {step}, and {lost[0]} would be lost. {remedy}")
     if comm.bcast(not old.functions.items() <= new.functions.items()):

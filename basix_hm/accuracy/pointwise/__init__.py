@@ -1,5 +1,0 @@
-"""UFL expressions at arbitrary points of cells, with nothing to compile.
-
-`expressions` reduces one to scalar operations, which `arithmetic` does with NumPy, on derivatives
-of single functions. Those of stock functions come from `pulled_back`.
-"""
