@@ -16,7 +16,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from basix_hm.fem.conditions.state import condition_state
-from basix_hm.fem.conditions.wall import FLAT_ANGLE, Wall, barycentric_gradients
+from basix_hm.fem.conditions.tensors import FLAT_ANGLE
+from basix_hm.fem.conditions.wall import Wall, barycentric_gradients
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import cell_entities, cell_indices, cell_vertices
 from basix_hm.mesh.facets import on_boundary, times_listed
@@ -59,7 +60,7 @@ def _fault(mesh: Mesh, walls: list[Wall]) -> str:
     for wall in walls:
         facets = cell_entities(mesh, n - 1)[wall.cells, wall.local]
         fixed[np.ix_(facets, np.array([*wall.orders], int))] = True
-        at_vertices[facets[~wall.is_flat]] = True
+        at_vertices[facets[~wall.is_held]] = True
     is_odd = np.arange(m) % 2 == 1
     no_flux, navier = (boundary & (fixed == odd).all(axis=1) for odd in (is_odd, ~is_odd))
     shape = boundary_shape(mesh)

@@ -47,7 +47,7 @@ def value_dofs(V: fem.FunctionSpace) -> Indices:
 
 def _off_vertex(mesh: Mesh, point: NDArray[np.float64]) -> ValueError:
     n = mesh.topology.dim
-    x = np.vstack([mesh.geometry.x, np.full(3, np.inf)])[:, :n]
+    x = np.vstack([mesh.geometry.x[np.unique(cell_nodes(mesh))], np.full(3, np.inf)])[:, :n]
     distances = np.linalg.norm(x - point[:n], axis=1)
     _, nearest = mesh.comm.allreduce((distances.min(), x[distances.argmin()].tolist()), MPI.MIN)
     there, vertex = (", ".join(f"{c:.10g}" for c in p) for p in (point[:n], nearest))

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from basix_hm.fem.interpolation.to_ufl import as_ufl, is_callable
-from basix_hm.mesh.cells import Indices, cell_vertices
+from basix_hm.mesh.cells import Indices, cell_geometry, cell_vertices
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 from basix_hm.reference.functionals import weight_permutation
 from basix_hm.reference.geometry import dot, normals
@@ -53,9 +53,9 @@ class ReadData:
             self._sources = list(ufl.algorithms.analysis.extract_type(self._data, kinds))
             self._sources.sort(key=lambda source: source.count())
         read(self._data)
-        self._vertices = cell_vertices(mesh, cells)
+        self._nodes = cell_geometry(mesh, cells).nodes
         self._probes = np.zeros((3, len(cells)))
-        self._probes[: mesh.topology.dim] = self._vertices.mean(axis=1).T
+        self._probes[: mesh.topology.dim] = self._nodes.mean(axis=1).T
         self._known = self._state()
         if self._sources and not follow:
             # After a move of the mesh, it is still the first values that must be read.
@@ -71,8 +71,8 @@ class ReadData:
 
     def refresh(self) -> None:
         """Read the data again, or warn, if that is due. Collective."""
-        comm, vertices = self._mesh.comm, cell_vertices(self._mesh, self._cells)
-        moved = anywhere(comm, not np.array_equal(vertices, self._vertices))
+        comm, nodes = self._mesh.comm, cell_geometry(self._mesh, self._cells).nodes
+        moved = anywhere(comm, not np.array_equal(nodes, self._nodes))
         state = self._state()
         same = (np.array_equal(*pair, True) for pair in zip(state, self._known, strict=False))
         changed = anywhere(comm, not all(same))
@@ -81,7 +81,7 @@ class ReadData:
             self._known = state
         elif moved:
             self._read(self._first)
-        self._vertices = vertices
+        self._nodes = nodes
         if changed and not (self._follow or self._warned):
             self._warned = True
             warn_inaccurate(

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse import block_diag, bsr_array, csr_array
 
 from basix_hm.fem.conditions.state import condition_state
-from basix_hm.fem.conditions.wall import Wall, pseudo_inverse
+from basix_hm.fem.conditions.tensors import pseudo_inverse
+from basix_hm.fem.conditions.wall import Wall
 from basix_hm.fem.dofmaps import owned_size
 from basix_hm.mesh.cells import Indices
 from basix_hm.private_api import constrains, set_as_stored
@@ -60,15 +61,16 @@ def refresh_walls(bcs: Sequence[Condition]) -> None:
 
 def _blocks(
     bc: Condition, owned: int, size: int
-) -> Iterator[tuple[Indices, Indices, NDArray[np.float64]]]:
-    """The owned tensors of a size: their positions, entries in the data, and projections."""
+) -> Iterator[tuple[Indices, Indices, NDArray[np.float64], NDArray[np.float64]]]:
+    """The owned tensors of a size: their positions, entries in the data, projections and angles."""
     if isinstance(bc, CombinedCondition):
         for tensors in bc.wall.tensors:
             if tensors.dofs.shape[1] == size:
                 entries = tensors.dofs.swapaxes(1, 2).reshape(-1, size)
                 mine = bc.positions[entries[:, 0]] < owned
-                fixed = tensors.fixed.repeat(tensors.dofs.shape[2], axis=0)
-                yield bc.positions[entries[mine]], entries[mine], fixed[mine]
+                copies = tensors.dofs.shape[2]
+                fixed, angles = (a.repeat(copies, axis=0) for a in (tensors.fixed, tensors.angles))
+                yield bc.positions[entries[mine]], entries[mine], fixed[mine], angles[mine]
 
 
 class Combinations:
@@ -90,20 +92,24 @@ class Combinations:
         pairs = zip(bcs, whole_parts(bcs), strict=True)
         self._bcs, self._owned = [bc for bc, whole in pairs if constrains(whole, V)], owned_size(V)
         walls = [bc.wall for bc in self._bcs if isinstance(bc, CombinedCondition)]
-        # For each size, the DOFs (tensors, size), sorted by the first.
+        # For each size, the DOFs (tensors, size), sorted by the first, and their `Tensors.angles`.
         self._tensors: list[Indices] = []
+        self._angles: list[NDArray[np.float64]] = []
         projections = [csr_array((0, 0))]
         for size in sorted({tensors.dofs.shape[1] for wall in walls for tensors in wall.tensors}):
             blocks = [block for bc in self._bcs for block in _blocks(bc, self._owned, size)]
-            positions, _, fixed = map(np.concatenate, zip(*blocks, strict=True))
+            positions, _, fixed, angles = map(np.concatenate, zip(*blocks, strict=True))
             dofs, which = np.unique(positions, axis=0, return_inverse=True)
             gram, mask = np.zeros((len(dofs), size, size)), free[dofs]
             np.add.at(gram, which, fixed)
-            fixed = pseudo_inverse(gram * mask[:, None] * mask[:, :, None])[1]
+            widest = np.zeros(len(dofs))
+            np.maximum.at(widest, which, angles)
+            fixed = pseudo_inverse(gram * mask[:, None] * mask[:, :, None], widest)[1]
             fixed *= mask[:, None] * mask[:, :, None]
             numbers = np.arange(len(dofs) + 1)
             projections.append(bsr_array((fixed, numbers[:-1], numbers), (dofs.size, dofs.size)))
             self._tensors.append(dofs)
+            self._angles.append(widest)
         self.dofs = np.concatenate([np.zeros(0, np.int32), *map(np.ravel, self._tensors)])
         self.fixed = csr_array(block_diag(projections))
 
@@ -120,12 +126,12 @@ class Combinations:
         As with stock conditions, the last in the list has its way. The one before it gets what
         it asks as far as the combinations that are still free allow, and so on.
         """
-        for dofs in self._tensors:
+        for dofs, angles in zip(self._tensors, self._angles, strict=True):
             values, identity = np.zeros((*dofs.shape, 1), x.dtype), np.eye(dofs.shape[1])
             left = np.tile(identity, (len(dofs), 1, 1))
             for bc in reversed(self._bcs):
                 fixed, wanted = self._wish(bc, dofs, x.dtype)
-                inverse, taken = pseudo_inverse(left @ fixed @ left)
+                inverse, taken = pseudo_inverse(left @ fixed @ left, angles)
                 values += inverse @ fixed @ (wanted[..., None] - values)
                 left -= taken
             x[dofs] = values[..., 0]
@@ -137,7 +143,7 @@ class Combinations:
         (whole,), values = whole_parts([bc]), np.zeros(self._owned, dtype)
         set_as_stored(whole, values)
         fixed = np.isin(dofs, whole.dof_indices()[0])[:, None] * np.eye(dofs.shape[1])
-        for positions, entries, projections in _blocks(bc, self._owned, dofs.shape[1]):
+        for positions, entries, projections, _ in _blocks(bc, self._owned, dofs.shape[1]):
             fixed[np.searchsorted(dofs[:, 0], positions[:, 0])] = projections
             values[positions] = bc.data.x.array[entries]
         return fixed, values[dofs]

@@ -21,6 +21,7 @@ from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import Indices, cell_entities
 from basix_hm.mesh.facets import facet_cells, on_boundary, times_listed
 from basix_hm.mesh.state import observed
+from basix_hm.mesh.straightening import straighten
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere
 from basix_hm.reference.key import checked_integer
@@ -84,13 +85,15 @@ def _wall(
     if basis.m > 1 and 0 in orders and 1 not in orders:
         observed(mesh).is_hinged = True
     cells, local = facet_cells(mesh, facets, exterior)
+    if 0 < len(orders) < basis.m:
+        straighten(mesh, cells, local)
     if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         curved = False
-    is_flat = np.full(len(cells), not (curved and is_simple_support))
+    is_held = np.full(len(cells), not (curved and is_simple_support))
     # At the lowest degree of m = 2, only the lowest sub-simplices have values in any case.
     if curved is None and is_simple_support and basis.subdegree > 2:
-        is_flat = ~_on_curves(mesh, cell_entities(mesh, basis.n - 1)[cells, local])
-    return Wall(own_space(V), orders, cells, local, is_flat)
+        is_held = ~_on_curves(mesh, cell_entities(mesh, basis.n - 1)[cells, local])
+    return Wall(own_space(V), orders, cells, local, is_held)
 
 
 def _condition(V: fem.FunctionSpace, wall: Wall, g: fem.Function, data: Data | None) -> Condition:

@@ -13,21 +13,16 @@ import ufl
 from dolfinx import fem
 from numpy.typing import DTypeLike, NDArray
 
-from basix_hm.fem.conditions.wall import Wall, barycentric_gradients
+from basix_hm.fem.conditions.wall import Wall
 from basix_hm.fem.dofmaps import cell_dofs
 from basix_hm.fem.interpolation.canonical import source_mesh, stored_components
 from basix_hm.fem.interpolation.moments import expression_at, lattice_moments
 from basix_hm.fem.interpolation.sampling import sample
 from basix_hm.fem.interpolation.to_ufl import as_ufl, is_callable
-from basix_hm.geometry.quadrature import entity_quadrature
-from basix_hm.mesh.cells import (
-    SMALL_CHUNK,
-    Indices,
-    cell_geometry,
-    cell_indices,
-    cell_vertices,
-    chunks,
-)
+from basix_hm.geometry.curved_dofs import entity_dofs, stored_normals, true_normals
+from basix_hm.geometry.quadrature import entity_quadrature, mean_rule
+from basix_hm.geometry.simplices import Simplices, barycentric
+from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_geometry, cell_indices, chunks
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.reference.dofs import sub_simplices
@@ -35,54 +30,69 @@ from basix_hm.reference.multiindex import multinomial, of_order, up_to
 from basix_hm.reference.nodal import NodalBasis
 
 
-def _barycentric(X: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.column_stack([1 - X.sum(axis=1), X])
+def _bernstein(degree: int, weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Bernstein's polynomials on a facet, at barycentric points (points, n)."""
+    powers = of_order(weights.shape[1], degree)
+    return (weights[:, None] ** powers).prod(axis=2) * [*map(multinomial, powers)]
 
 
 @cache
-def _extension(basis: NodalBasis) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Points on each facet, and the matrices from a slope there to values for `lattice_moments`.
-
-    The values are those of the fit times the barycentric coordinate that vanishes on the facet.
-    """
-    n, fit = basis.n, lattice_moments(basis)
+def _fit(basis: NodalBasis) -> tuple[int, NDArray[np.float64], NDArray[np.float64]]:
+    """A degree, points on each facet, and the matrix from values there to Bernstein's form."""
+    n, lattice = basis.n, lattice_moments(basis).points
     # One below the degree that the lattice interpolates.
-    degree = next(d for d in count() if len(up_to(n, d + 1)) == len(fit.points))
-    X, w = entity_quadrature(n, n - 1, 2 * degree + 2)
-    powers, root, lattice = of_order(n, degree), np.sqrt(w), _barycentric(fit.points)
+    degree = next(d for d in count() if len(up_to(n, d + 1)) == len(lattice))
+    weights, w = mean_rule(n - 1, 2 * degree + 2)
+    matrix = np.linalg.pinv(np.sqrt(w)[:, None] * _bernstein(degree, weights)) * np.sqrt(w)
+    return degree, entity_quadrature(n, n - 1, 2 * degree + 2)[0], matrix
 
-    def bernstein(points: NDArray[np.float64]) -> NDArray[np.float64]:
-        return (points[:, None] ** powers).prod(axis=2) * [*map(multinomial, powers)]
 
-    matrices = []
-    for F, points in zip(sub_simplices(n, n - 1), X, strict=True):
-        off = 1 - lattice[:, F].sum(axis=1, keepdims=True)
-        coefficients = np.linalg.pinv(root[:, None] * bernstein(_barycentric(points)[:, F])) * root
-        matrices.append(off * bernstein(lattice[:, F] + off / n) @ coefficients)
-    return X, np.array(matrices)
+def _outward(cells: Simplices, vertex: int, X: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Minus the gradient (cells, points, n) of the barycentric coordinate of a vertex."""
+    gradients = np.linalg.inv(cells.jacobians(X))
+    return -gradients[..., vertex - 1, :] if vertex else gradients.sum(axis=-2)
+
+
+def _proposed(
+    basis: NodalBasis, cells: Simplices, facet: int, slopes: NDArray[Any]
+) -> NDArray[Any]:
+    """The DOFs of functions that have the slopes (cells, points, blocks) on one of the facets."""
+    (degree, X, fit), moments = _fit(basis), lattice_moments(basis)
+    F, lattice = sub_simplices(basis.n, basis.n - 1)[facet], barycentric(moments.points)
+    (opposite,) = {*range(basis.n + 1)} - {*F}
+    off = lattice[:, opposite, None]
+    extension = off * _bernstein(degree, lattice[:, F] + off / basis.n) @ fit
+    outward = _outward(cells, opposite, X[facet])
+    dofs = moments(cells, -extension @ (slopes / np.linalg.norm(outward, axis=2, keepdims=True)))
+    # On a curved cell that function is no polynomial, so take its first derivatives directly.
+    for part in cells.curved_chunks():
+        for site in entity_dofs(basis, cells[part]):
+            for group in (g for g in site.groups if g.order == 1 and {*g.entity} <= {*F}):
+                values = _bernstein(degree, barycentric(site.X)[:, F]) @ fit @ slopes[part]
+                normals = true_normals(cells[part], F, site.X)[:, :, 0]
+                sides = np.vecdot(stored_normals(cells.vertices[part][:, F]), outward[part])
+                normals *= np.sign(sides.sum(axis=1))[:, None, None]
+                weights = np.einsum("cdiq,cqi->cdq", site.weights(group), normals)
+                dofs[np.ix_(part, group.dofs)] = weights @ values
+    return dofs
 
 
 def read_slope(wall: Wall, g: fem.Function, slope: Any) -> None:
     """Set the DOFs of g that a wall of order 1 fixes, from the outward slope. Collective."""
-    mesh, n, cells, local = wall.W.mesh, wall.basis.n, wall.cells, wall.local
+    mesh, cells, local = wall.W.mesh, wall.cells, wall.local
     survey(mesh)
     wall.refresh()
-    X, matrices = _extension(wall.basis)
-    each = np.arange(len(cells))
-    slopes = _on_facets(slope, wall.W, cells, X, g.dtype)[each, local]
+    slopes = _on_facets(slope, wall.W, cells, _fit(wall.basis)[1], g.dtype)
+    slopes = slopes[np.arange(len(cells)), local]
     if anywhere(mesh.comm, not np.isfinite(slopes).all()):
         raise ValueError("The slope is not finite on all of the facets.")
 
-    vertices = cell_vertices(mesh, cells)
-    opposite = np.array([({*range(n + 1)} - {*F}).pop() for F in sub_simplices(n, n - 1)])
-    heights = 1 / np.linalg.norm(barycentric_gradients(vertices)[each, opposite[local]], axis=1)
-    values = np.zeros((len(cells), matrices.shape[1], slopes.shape[2]), g.dtype)
-    for number, matrix in enumerate(matrices):
-        values[local == number] = matrix @ slopes[local == number]
     proposed = np.zeros((len(cells), wall.basis.dim, slopes.shape[2]), g.dtype)
-    for part in chunks(len(cells), SMALL_CHUNK):
-        outward = -heights[part, None, None] * values[part]
-        proposed[part] = lattice_moments(wall.basis)(cell_geometry(mesh, cells[part]), outward)
+    for facet in np.unique(local):
+        rows = np.flatnonzero(local == facet)
+        for part in (rows[chunk] for chunk in chunks(len(rows), SMALL_CHUNK)):
+            geometry = cell_geometry(mesh, cells[part])
+            proposed[part] = _proposed(wall.basis, geometry, facet, slopes[part])
 
     # The whole DOFs of order 1 lie inside the facets, so each has one cell.
     mine = wall.selected & (cells < len(cell_indices(mesh)))[:, None]
