@@ -1,7 +1,8 @@
 """The `basix-hm` command: arguments in, text out. The physics is in `models`.
 
 Each subcommand has a module that declares its options and formats its summary, and needs no
-DOLFINx for that. `solve` and `modes` share `options`, which `inputs` turns into a structure.
+DOLFINx for that. `solve`, `modes` and `buckle` share `options`, some of which may come from an
+`options_file`. `inputs` turns them into a structure, and `slab` adds regions, lines and springs.
 `solve_summary` and `modes_summary` have it solved, and fill the `outputs` and the `report`.
 """
 
@@ -12,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import basix_hm
-from basix_hm.cli import convergence, element, modes, solve
+from basix_hm.cli import buckle, convergence, element, modes, solve
 from basix_hm.io.formats.contents import printable
 
 
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=basix_hm.__version__)
     commands = parser.add_subparsers(title="commands", required=True)
-    for command in (convergence, solve, modes, element):
+    for command in (convergence, solve, modes, buckle, element):
         command.add_parser(commands).set_defaults(run=command.run)
     arguments = parser.parse_args(argv)
     try:

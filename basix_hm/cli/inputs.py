@@ -1,36 +1,30 @@
-"""From the options of `solve` and `modes` to a structure, and the summary's entries on it.
+"""From the options of a subcommand to a structure, and the summary's entries on it.
 
 All of it is collective.
 """
 
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 import basix_hm
-from basix_hm.cli.options import has_material
-from basix_hm.cli.report import Summary, point
+from basix_hm.cli.report import Summary
+from basix_hm.cli.slab import has_springs, points_of, properties_of, with_parts
 from basix_hm.io.cleanup.simplices import STRAIGHTENED
 from basix_hm.io.mesh_input import MeshFile
 from basix_hm.mesh.arcs import snap_to_arcs
-from basix_hm.mesh.frame import frame_of
-from basix_hm.mesh.survey import survey
-from basix_hm.models.error_bounds import affordable_degree, second_opinion
+from basix_hm.models.error_bounds import affordable_degree
 from basix_hm.models.plate import Material
-from basix_hm.models.structure import Kind, Points, Structure
+from basix_hm.models.structure import Kind, Structure
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 
 # DOLFINx counts a rank's cells and their entities in 32 bits.
 _MOST_CELLS_ON_A_RANK = 10**8
-# How far a point may be off the plane of a plate, over the plate's size.
-_OFF_PLANE = 1e-3
 # An estimated relative error above this gets a warning.
 _LARGE_ERROR = 0.05
 
@@ -41,6 +35,7 @@ def _tags(arguments: Namespace) -> dict[Kind, list[str]]:
         or arguments.simply_supported
         or arguments.navier
         or arguments.point_support
+        or has_springs(arguments)
     )
     is_free = getattr(arguments, "free", False)
     if is_free and is_supported:
@@ -54,34 +49,6 @@ def _tags(arguments: Namespace) -> dict[Kind, list[str]]:
         Kind.NAVIER: arguments.navier,
         Kind.SYMMETRY: arguments.symmetry,
     }
-
-
-def _material(arguments: Namespace) -> Material:
-    E, t, nu = arguments.youngs_modulus, arguments.thickness, arguments.poisson_ratio or 0.0
-    if E and arguments.rigidity:
-        raise ValueError("Give --rigidity or --youngs-modulus, not both.")
-    if E and not t:
-        raise ValueError("--youngs-modulus needs --thickness.")
-    if t and not (E or arguments.rigidity):
-        raise ValueError("--thickness needs --youngs-modulus or --rigidity.")
-    return Material.elastic(E, nu, t) if E else Material(arguments.rigidity or 1.0, nu, t)
-
-
-def points_of(mesh: Mesh, option: str, rows: list[list[float]]) -> Points:
-    """Points of the mesh (count, n), from the file's three coordinates or those that vary."""
-    frame, n, measures, points = frame_of(mesh), mesh.topology.dim, survey(mesh), []
-    slack = _OFF_PLANE * max(measures.upper - measures.lower)
-    for row in rows:
-        if len(row) == 3:
-            x = frame.to_mesh(np.array(row))
-            if abs(frame.to_file(x) - row).max() > slack:
-                raise ValueError(f"{option}: the point {point(row)} is outside the mesh.")
-        elif len(row) != n or frame.is_tilted:
-            names = "X Y Z" if frame.is_tilted else " ".join(frame.names.upper())
-            names += " F" * ("load" in option)
-            raise ValueError(f"{option} needs {names} on this mesh.")
-        points.append(x if len(row) == 3 else row)
-    return np.array(points, float).reshape(len(rows), n)
 
 
 def _with_curves(structure: Structure, data: MeshFile, tags: list[str] | None) -> Structure:
@@ -127,7 +94,7 @@ def _warn_of_polygons(structure: Structure, data: MeshFile) -> None:
 
 def structure_of(comm: MPI.Comm, arguments: Namespace) -> tuple[Structure, MeshFile]:
     """The structure after --refine, and its file. Cheap checks come first."""
-    tags, material, m = _tags(arguments), _material(arguments), arguments.m
+    tags, properties, m = _tags(arguments), properties_of(arguments), arguments.m
     follows = arguments.rtol or arguments.curved is not None
     is_refined = arguments.rtol or arguments.refine
     with warnings.catch_warnings():
@@ -137,16 +104,9 @@ def structure_of(comm: MPI.Comm, arguments: Namespace) -> tuple[Structure, MeshF
             arguments.mesh, comm, tags=arguments.tags, size=arguments.size, quiet=True
         )
     n = data.mesh.topology.dim
-    is_plate = (m, n) == (2, 2)
-    if has_material(arguments) and not is_plate:
-        raise ValueError(
-            f"The material options apply only to a plate, with m = 2 in 2D, not to m = {m} in {n}D."
-        )
     columns = points_of(data.mesh, "--point-support", arguments.point_support)
     structure = Structure.of_file(data, m, tags, columns, arguments.degree)
-    has_forces = len(structure.columns) or getattr(arguments, "point_load", None)
-    if is_plate and (has_material(arguments) or arguments.symmetry or has_forces):
-        structure = replace(structure, material=material)
+    structure = with_parts(replace(structure, properties=properties), data, arguments)
 
     if follows or not is_refined:
         structure = _with_curves(structure, data, arguments.curved)
@@ -172,6 +132,15 @@ def structure_of(comm: MPI.Comm, arguments: Namespace) -> tuple[Structure, MeshF
 
 def described(structure: Structure, data: MeshFile, V: fem.FunctionSpace) -> Summary:
     """The summary's entries on the problem and its size."""
+    # The regions may cover the plate, and then it need not have a material of its own.
+    whole = structure.properties.material()
+    plate = whole._asdict() if whole else dict.fromkeys(Material._fields)
+    regions = [
+        {"tags": zone.tags, "bedding": zone.properties.bedding}
+        | (zone.material._asdict() if structure.is_plate else {})
+        for zone in structure.zones
+        if zone.regions
+    ]
     return {
         "m": structure.m,
         "degree": structure.degree or structure.m,
@@ -180,19 +149,13 @@ def described(structure: Structure, data: MeshFile, V: fem.FunctionSpace) -> Sum
         "cells": structure.cells,
         "unknowns": V.dofmap.index_map.size_global,
         "converted": data.converted,
-        "plate": structure.material and structure.material._asdict(),
+        "plate": plate if structure.is_plate else None,
+        "regions": regions,
     }
 
 
-def estimate[Solution](
-    structure: Structure,
-    solve: Callable[[Structure], Solution],
-    distance: Callable[[Solution], float],
-    what: str,
-) -> Summary:
-    """The summary's entry on the error of a small mesh. It warns if that is large."""
-    better = second_opinion(structure, solve)
-    error = None if better is None else distance(better)
+def estimate(structure: Structure, error: float | None, what: str) -> Summary:
+    """The summary's entry on the relative error of a small mesh. It warns if that is large."""
     if error is not None and error > _LARGE_ERROR:
         warn_inaccurate(
             structure.mesh.comm,

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,47 @@ def between(low: float, high: float = math.inf) -> Callable[[str], float]:
         return value
 
     return checked
+
+
+def not_negative(text: str) -> float:
+    """A number of at least 0."""
+    if (value := number(text)) < 0:
+        raise argparse.ArgumentTypeError(f"{text!r} must not be negative.")
+    return value
+
+
+class Settings(argparse.Action):
+    """For an option TAG KEY=VALUE...: it adds (tag, values by key) to a list.
+
+    Its `const` has the type of each key, or None if the key means nothing to this subcommand.
+    """
+
+    def __call__(self, parser: Any, space: Any, words: Any, option: str | None = None) -> None:
+        tag, *rest = words
+        known = f"The keys are {', '.join(key for key, kind in self.const.items() if kind)}."
+        # Spaces around the equals signs do no harm.
+        pairs = re.sub(r"\0?=\0?", "=", "\0".join(rest)).split("\0") if rest else []
+        if not pairs or tag.partition("=")[0] in self.const and "=" in tag:
+            raise argparse.ArgumentError(self, f"give a tag, and then KEY=VALUE. {known}")
+        values: dict[str, Any] = {}
+        for pair in pairs:
+            key, equals, text = pair.partition("=")
+            key = key.lower().replace("_", "-")
+            try:
+                if not equals:
+                    raise ValueError(f"{pair!r} is not KEY=VALUE. Repeat {option} for each tag.")
+                if key not in self.const:
+                    raise ValueError(f"the key {key!r} is unknown. {known}")
+                if not self.const[key]:
+                    raise ValueError(f"the key {key!r} has no effect here. {known}")
+                if key.replace("-", "_") in values:
+                    raise ValueError(f"the key {key!r} is given twice.")
+                values[key.replace("-", "_")] = self.const[key](text)
+            except ValueError as error:
+                raise argparse.ArgumentError(self, f"{tag}: {error}") from None
+            except argparse.ArgumentTypeError as error:
+                raise argparse.ArgumentError(self, f"{tag}: {key}: {error}") from None
+        setattr(space, self.dest, [*getattr(space, self.dest), (tag, values)])
 
 
 # The keywords of the option --degree.

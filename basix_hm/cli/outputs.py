@@ -1,4 +1,4 @@
-"""The files that `solve` and `modes` write."""
+"""The files that `solve`, `modes` and `buckle` write."""
 
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -7,12 +7,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx import fem
+import numpy as np
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 import basix_hm
 from basix_hm.io.pictures.plot import save
 from basix_hm.io.safe_replace import staged
 from basix_hm.io.writers.paraview import WRITERS
+from basix_hm.mesh.labels import drawn_by
 from basix_hm.models.structure import Points, Structure
 from basix_hm.parallel.collective import on_all_ranks
 
@@ -41,14 +44,14 @@ def _check_replaceable(targets: Iterable[Path], inputs: list[Path]) -> None:
 
 
 class Outputs:
-    """A ParaView file and pictures, which appear together or not at all. Collective.
+    """A ParaView file, tables and pictures, which appear together or not at all. Collective.
 
     Attributes:
         written: Their names once they are in place, the ParaView file's first.
     """
 
     def __init__(self, comm: MPI.Comm, arguments: Namespace) -> None:
-        self._comm, name = comm, arguments.output
+        self._comm, self._options, name = comm, arguments.options, arguments.output
         self._paraview = [] if name is None else [_paraview_path(name)]
         self._pictures = arguments.plot or [path.with_suffix(".png") for path in self._paraview]
         self._stages: dict[Path, Path] = {}
@@ -58,6 +61,7 @@ class Outputs:
     def staged(self, inputs: list[Path]) -> Iterator[None]:
         """Enter before the work, so that a name that cannot be written fails early."""
         comm, paths = self._comm, self._paraview + self._pictures
+        inputs = inputs + list(filter(Path.exists, self._options))
         data = [path.with_suffix(".h5") for path in paths if path.suffix == ".xdmf"]
         with on_all_ranks(comm):
             _check_replaceable(paths + data, inputs)
@@ -72,23 +76,59 @@ class Outputs:
                 _check_replaceable(targets, inputs)
         self.written = list(map(str, sorted(targets, key=lambda p: (p not in self._paraview, p))))
 
-    def write(self, functions: list[fem.Function], derivatives: int | list[int] = 0) -> None:
+    def write(self, fields: dict[str, Expr], derivatives: int | list[int] = 0) -> None:
         """Write the ParaView file."""
         for path in self._paraview:
-            basix_hm.write(self._stages[path.parent] / path.name, functions, derivatives)
+            basix_hm.write(self._stages[path.parent] / path.name, fields, derivatives)
+
+    @property
+    def takes_tables(self) -> bool:
+        """Whether there is a ParaView file, beside which they go."""
+        return bool(self._paraview)
+
+    def table(self, name: str, columns: dict[str, NDArray[np.float64]]) -> None:
+        """Write a CSV file, whose name is that of the ParaView file followed by `name`."""
+        (path,), rows = self._paraview, np.column_stack(list(columns.values()))
+        with on_all_ranks(self._comm):
+            if self._comm.rank == 0:
+                file = self._stages[path.parent] / f"{path.stem}_{name}.csv"
+                np.savetxt(file, rows, "%.10g", ",", header=",".join(columns), comments="")
 
     def plot(
         self,
-        functions: list[fem.Function],
+        fields: dict[str, Expr],
         structure: Structure,
         title: str = "",
         points: dict[str, Points] | None = None,
+        singular: dict[str, Points] | None = None,
     ) -> None:
         """Draw one picture with the supports and other points, and save it under each name."""
         paths = [self._stages[path.parent] / path.name for path in self._pictures]
         if paths:
-            edges = {edge.kind.value: structure.facets(edge.kind) for edge in structure.edges}
-            points = {"point support": structure.columns} | (points or {})
-            figure = basix_hm.plot(functions, paths[0], title=title, edges=edges, points=points)
+            supports = {
+                "point support": structure.columns,
+                "point spring": structure.springs.points,
+            }
+            figure = basix_hm.plot(
+                fields,
+                paths[0],
+                title=title,
+                edges=_marked_facets(structure),
+                points=supports | (points or {}),
+                singular=singular or {},
+            )
             for path in paths[1:]:
                 save(structure.mesh, figure, path)
+
+
+def _marked_facets(structure: Structure) -> dict[str, NDArray[np.integer]]:
+    """Those of the regions' borders, the lines and the supports, by their label in the legend."""
+    parts: dict[str, list[NDArray[np.integer]]] = {}
+    for _, borders in drawn_by(structure.mesh, [region.cells for region in structure.regions]):
+        parts.setdefault("region", []).append(np.flatnonzero(borders))
+    for line in structure.lines:
+        label = "line spring" if line.spring or line.rotational_spring else "line load"
+        parts.setdefault(label, []).append(line.facets.indices)
+    for edge in structure.edges:
+        parts.setdefault(edge.kind.value, []).append(edge.facets.indices)
+    return {label: np.unique(np.concatenate(facets)) for label, facets in parts.items()}

@@ -1,4 +1,4 @@
-"""From a summary to the text of `solve` and `modes`."""
+"""From a summary to the text of `solve`, `modes` and `buckle`."""
 
 import json
 import math
@@ -37,12 +37,18 @@ def problem(m: int, degree: int, n: int) -> str:
 def opening_rows(summary: Summary) -> Rows:
     """The problem and its size."""
     yield "problem", problem(summary["m"], summary["degree"], summary["dim"])
-    if plate := summary["plate"]:
-        yield "plate", "rigidity {rigidity:.6g}, Poisson's ratio {poisson_ratio:g}".format(**plate)
+    plate, material = summary["plate"], "rigidity {rigidity:.6g}, Poisson's ratio {poisson_ratio:g}"
+    whole = plate and plate["rigidity"] and material.format(**plate)
+    if whole:
+        yield "plate", whole
+    for region in summary["regions"] if plate else []:
+        if (own := material.format(**region)) != whole:
+            yield "plate", f"{own} in {' and '.join(region['tags'])}"
     yield "cells", str(summary["cells"])
     yield "unknowns", str(summary["unknowns"])
     if (error := summary.get("estimated_error")) is not None:
-        what = "frequencies" if "frequencies" in summary else "largest deflection"
+        keys = (key.replace("_", " ") for key in ("frequencies", "load_factors") if key in summary)
+        what = next(keys, "largest deflection")
         size = f"{error:.1%}" if error >= 0.001 else f"{error:.0e}"
         yield "error", f"about {size} of the {what}, estimated from a higher degree"
 

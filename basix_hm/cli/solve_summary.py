@@ -1,8 +1,7 @@
 """The steps of `basix-hm solve`, from its options to its files and summary. All are collective."""
 
 from argparse import Namespace
-from functools import partial
-from typing import Any
+from operator import attrgetter
 
 from mpi4py import MPI
 
@@ -11,98 +10,108 @@ from dolfinx import fem
 
 import basix_hm
 from basix_hm.cli import formula
-from basix_hm.cli.inputs import described, estimate, points_of, structure_of
+from basix_hm.cli.inputs import described, estimate, structure_of
 from basix_hm.cli.outputs import Outputs
 from basix_hm.cli.report import Summary
-from basix_hm.fem.extremes import extremes
+from basix_hm.cli.slab import at_points, field_of, points_of
+from basix_hm.fem.extremes import Extreme
 from basix_hm.io.pictures.panels import peak
-from basix_hm.mesh.frame import Frame, frame_of
-from basix_hm.models.error_bounds import Quantities, Tolerance, extrapolated
-from basix_hm.models.singularities import is_singular
-from basix_hm.models.statics import Deflection, Field, Loads
-from basix_hm.models.structure import Edge, Structure
+from basix_hm.mesh.frame import frame_of
+from basix_hm.models.error_bounds import (
+    Quantities,
+    Quantity,
+    Tolerance,
+    extrapolated,
+    second_opinion,
+)
+from basix_hm.models.results import Results
+from basix_hm.models.statics import Deflection, Loads
+from basix_hm.models.structure import Points, Structure
 from basix_hm.parallel.collective import warn_inaccurate
 from basix_hm.reference.key import checked_integer
 
 # A longer formula would be wider than the picture.
 _LONGEST_IN_TITLE = 30
-# The summary's extremes: the field, and 0 for its minimum or 1 for its maximum.
-_EXTREMES = {
-    "largest_moment": ("M_1", 1),
-    "smallest_moment": ("M_2", 0),
-    "stress": ("stress", 1),
-    "von_mises_stress": ("von_mises", 1),
+# The summary's key for the peak of each field.
+_PEAKS = {
+    "M_1": "largest_moment",
+    "M_2": "smallest_moment",
+    "stress": "stress",
+    "von_mises": "von_mises_stress",
 }
 
 
-def _field(text: str | None, option: str, frame: Frame) -> Field | None:
-    """A formula in the file's x, y and z, as a function of the mesh's coordinates."""
-
-    def in_file(x: Any) -> list[Any]:
-        if frame.is_tilted:
-            rows = zip(frame.origin.tolist(), frame.axes.T.tolist(), strict=True)
-            return [origin + s * x[0] + t * x[1] for origin, (s, t) in rows]
-        return [x[frame.names.index(name)] if name in frame.names else None for name in "xyz"]
-
-    return None if text is None else lambda x: formula.parse(text, in_file(x), option)
-
-
 def _loads(structure: Structure, arguments: Namespace) -> Loads:
-    frame, rows = frame_of(structure.mesh), arguments.point_load
+    mesh, has_parts = structure.mesh, arguments.region or arguments.line or arguments.point_spring
+    if arguments.exact is not None and arguments.load is None and (has_parts or arguments.gravity):
+        raise ValueError(
+            "With regions, lines, point springs or gravity, the load cannot be derived from "
+            "--exact. Give it with --load."
+        )
     if arguments.exact is not None and structure.has_natural_conditions():
         warn_inaccurate(
-            structure.mesh.comm,
+            mesh.comm,
             "Part of the boundary is not clamped. The errors tend to zero only if the solution "
             "given by --exact satisfies the natural boundary conditions there.",
         )
+    densities = [zone.properties.density for zone in structure.zones]
+    if arguments.gravity and not any(densities):
+        raise ValueError("--gravity needs --density and --thickness.")
+    if arguments.gravity is None and any(densities):
+        warn_inaccurate(mesh.comm, "The plate's own weight is left out, as there is no --gravity.")
     return Loads(
-        _field(arguments.load, "--load", frame),
-        points_of(structure.mesh, "--point-load", [row[:-1] for row in rows]),
-        np.array([row[-1] for row in rows]),
-        _field(arguments.exact, "--exact", frame),
+        field_of(arguments.load, "--load", mesh),
+        at_points(mesh, "--point-load", arguments.point_load, "F"),
+        field_of(arguments.exact, "--exact", mesh),
+        arguments.gravity or 0.0,
     )
 
 
-def _reactions(deflection: Deflection, found: Quantities) -> list[Summary]:
-    frame, (forces, *_, errors) = frame_of(deflection.structure.mesh), found["reactions"]
-    rows: list[Summary] = [
-        {"kind": support.kind.value, "tag": support.tag}
-        if isinstance(support, Edge)
-        else {"kind": "point", "point": frame.place(support)}
-        for support in deflection.supports()
-    ]
-    for k, row in enumerate(rows):
-        row |= {"force": forces[k]} | ({} if errors is None else {"error": errors[k]})
-    return rows
+def _ends(row: list[float]) -> list[list[float]]:
+    return [row[: len(row) // 2], row[len(row) // 2 :]]
 
 
-def _plate(deflection: Deflection, found: Quantities) -> Summary:
+def _cuts(structure: Structure, rows: list[list[float]]) -> Points:
+    """The ends of the sections, with shape (count, 2, n)."""
+    ends = [end for row in rows for end in _ends(row)]
+    cuts = points_of(structure.mesh, "--section", ends, "{} of both ends")
+    if (cuts[::2] == cuts[1::2]).all(axis=1).any():
+        raise ValueError("--section needs two different ends.")
+    return cuts.reshape(len(rows), 2, structure.n)
+
+
+def _entry(key: str, error_key: str, quantity: Quantity, k: int | tuple[()] = ()) -> Summary:
+    """One value of a quantity, and its error bound if there is one."""
+    bound = {} if quantity.errors is None else {error_key: float(quantity.errors[k])}
+    return {key: float(quantity.values[k])} | bound
+
+
+def _plate(results: Results, found: Quantities) -> Summary:
     """The reactions and the extremes."""
-    structure, fields = deflection.structure, deflection.resultants.fields
-    place, top = frame_of(structure.mesh).place, peak(*deflection.extremes)
-    largest, *_, error = found["maximum" if top is deflection.extremes[1] else "minimum"]
-    deflects = {"value": float(largest), "point": place(top.x)}
-    plate: Summary = dict.fromkeys(_EXTREMES)
-    forces = np.vstack([deflection.loads.points, structure.columns])
-    for key, (name, end) in _EXTREMES.items():
-        if name in fields:
-            value, x = extremes(fields[name])[end]
-            plate[key] = {
-                "value": value,
-                "point": place(x),
-                "singular": is_singular(structure, x, forces),
-            }
-    return {
-        "deflection": deflects | ({} if error is None else {"error": float(error)}),
-        "reactions": _reactions(deflection, found),
-        **plate,
-    }
+    deflection, place = results.deflection, frame_of(results.structure.mesh).place
+
+    def located(extreme: Extreme) -> Summary:
+        return {"value": extreme.value, "point": place(extreme.x)}
+
+    top = peak(*deflection.extremes)
+    largest = found["maximum" if top is deflection.extremes[1] else "minimum"]
+    plate: Summary = {"deflection": located(top) | _entry("value", "error", largest)}
+    plate["reactions"] = [
+        {"kind": kind}
+        | ({"tag": tag} if x is None else {"point": place(x)})
+        | _entry("force", "error", found["reactions"], k)
+        for k, (kind, _, tag, x) in enumerate(deflection.reactions)
+    ]
+    for name, key in _PEAKS.items():
+        one = results.peaks.get(name)
+        plate[key] = one and located(one.extreme) | {"singular": one.is_singular}
+        plate[f"regular_{key}"] = one and one.regular and located(one.regular)
+    return plate
 
 
 def _probe(k: int, found: Quantities, axes: str) -> Summary:
     """The values at one probe, and their error bounds if there are any."""
-    u, *_, errors = found["u"]
-    probe: Summary = {"u": u[k]} | ({} if errors is None else {"error": errors[k]})
+    probe = _entry("u", "error", found["u"], k)
     if "moments" in found:
         s, t = list(axes)
         probe["shear"] = np.linalg.norm(found["shear"].values[k])
@@ -116,20 +125,55 @@ def _probe(k: int, found: Quantities, axes: str) -> Summary:
     return probe
 
 
-def _summary(deflection: Deflection, found: Quantities, probes: list[list[float]]) -> Summary:
+def _section(k: int, found: Quantities, row: list[float]) -> Summary:
+    return (
+        dict(zip(("start", "end"), _ends(row), strict=True))
+        | _entry("moment", "moment_error", found["section_moments"], k)
+        | _entry("shear_force", "shear_force_error", found["section_shear"], k)
+    )
+
+
+def _summary(deflection: Deflection, found: Quantities, arguments: Namespace) -> Summary:
     axes = frame_of(deflection.structure.mesh).names
-    summary: Summary = {}
+    summary = {"solver": deflection.problem.method, "iterations": deflection.problem.iterations}
     for name in ("minimum", "maximum", "integral"):
-        value, *_, error = found[name]
-        summary |= {name: float(value)} | ({} if error is None else {f"{name}_error": float(error)})
-    return {
-        "solver": deflection.problem.method,
-        "iterations": deflection.problem.iterations,
-        **summary,
+        summary |= _entry(name, f"{name}_error", found[name])
+    return summary | {
         "total_load": deflection.total_load(),
         "errors": deflection.errors(),
-        "probes": [{"point": x} | _probe(k, found, axes) for k, x in enumerate(probes)],
+        "probes": [{"point": x} | _probe(k, found, axes) for k, x in enumerate(arguments.probe)],
+        "sections": [_section(k, found, row) for k, row in enumerate(arguments.section)],
     }
+
+
+def _save(outputs: Outputs, results: Results, cuts: Points, title: str, derivatives: int) -> None:
+    """Write the fields and the tables, and draw the picture."""
+    structure, deflection = results.structure, results.deflection
+    fields, panels, singular = {"u": deflection.uh}, ["u"], {}
+    if structure.is_plate:
+        fields |= results.resultants.fields
+        panels = list(fields)[:4]
+        singular = dict.fromkeys(panels[1:], results.singularities.of_moments)
+        if structure.bedding is not None:
+            fields["bedding_pressure"] = structure.bedding * deflection.uh
+    outputs.write(fields, [derivatives] + [0] * (len(fields) - 1))
+    frame = frame_of(structure.mesh)
+    for k, ends in enumerate(cuts if outputs.takes_tables else []):
+        x, columns = results.sections.table(ends)
+        axes = "xyz" if frame.is_tilted else frame.names
+        places = dict(zip(axes, np.reshape(frame.place(x), (-1, len(axes))).T, strict=True))
+        outputs.table(f"section_{k + 1}", places | columns)
+    points = {"point load": deflection.loads.forces.points}
+    outputs.plot({name: fields[name] for name in panels}, structure, title, points, singular)
+
+
+def _title(structure: Structure, load: str | None, total: float) -> str:
+    title = (
+        "Deflection and moments" if structure.is_plate else f"$(-\\Delta)^{{{structure.m}}} u = f$"
+    )
+    if load is not None and len(load) <= _LONGEST_IN_TITLE and not structure.regions:
+        title += f", f = {load}"
+    return f"{title}, total load {total:.4g}"
 
 
 def solve_file(comm: MPI.Comm, arguments: Namespace) -> Summary:
@@ -143,31 +187,32 @@ def solve_file(comm: MPI.Comm, arguments: Namespace) -> Summary:
     checked_integer("--derivatives", arguments.derivatives, 0, V.ufl_element().embedded_superdegree)
     # Finds a point outside the mesh before anything is solved.
     basix_hm.evaluate(fem.Function(V), probes)
-    loads = _loads(structure, arguments)
-    solve = partial(Deflection, loads=loads, solver=arguments.solver)
-    measure, accuracy = partial(Deflection.quantities, probes=probes), {}
+    loads, cuts = _loads(structure, arguments), _cuts(structure, arguments.section)
+
+    def solve(structure: Structure) -> Results:
+        return Results(Deflection(structure, loads, arguments.solver), probes, cuts)
 
     with outputs.staged(data.files):
+        accuracy = {}
         if arguments.rtol:
             tolerance = Tolerance(arguments.rtol, arguments.max_cells)
-            forces = np.vstack([loads.points, structure.columns])
-            deflection, found = extrapolated(structure, solve, measure, tolerance, forces)
+            forces, measure = structure.loaded_points(loads.forces), attrgetter("quantities")
+            results, found = extrapolated(structure, solve, measure, tolerance, forces)
         else:
-            found = measure(deflection := solve(structure))
+            results = solve(structure)
+            found = results.quantities
             if arguments.exact is None:
-                distance = partial(deflection.distance, probes=probes)
-                accuracy = estimate(structure, solve, distance, "the deflection")
-        uh, structure = deflection.uh, deflection.structure
-        summary = described(structure, data, uh.function_space) | accuracy
-        summary |= _summary(deflection, found, arguments.probe)
-        fields, panels, title = [], [], f"$(-\\Delta)^{{{structure.m}}} u = f$"
-        if structure.material:
-            summary["plate"] |= _plate(deflection, found)
-            resultants, title = deflection.resultants, "Deflection and moments"
-            fields, panels = list(resultants.fields.values()), resultants.moments
-        if arguments.load is not None and len(arguments.load) <= _LONGEST_IN_TITLE:
-            title += f", f = {arguments.load}"
-        title += f", total load {summary['total_load']:.4g}"
-        outputs.write([uh, *fields], [arguments.derivatives] + [0] * len(fields))
-        outputs.plot([uh, *panels], structure, title, {"point load": loads.points})
+                better = second_opinion(structure, solve)
+                accuracy = estimate(
+                    structure, better and results.distance(better), "the deflection"
+                )
+                if structure.is_plate:
+                    results.judge(better)
+        deflection, structure = results.deflection, results.structure
+        summary = described(structure, data, deflection.uh.function_space) | accuracy
+        summary |= _summary(deflection, found, arguments)
+        if structure.is_plate:
+            summary["plate"] |= _plate(results, found)
+        title = _title(structure, arguments.load, summary["total_load"])
+        _save(outputs, results, cuts, title, arguments.derivatives)
     return summary | {"files": outputs.written}

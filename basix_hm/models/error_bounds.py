@@ -45,12 +45,14 @@ class Quantity(NamedTuple):
         values: An array of any shape.
         scale: A typical size, against which a result of zero is measured.
         must_converge: Whether refinement goes on until they have reached the tolerance.
+        least_errors: The part of their errors that finer meshes cannot show.
         errors: The absolute error bounds of the values, if they are known.
     """
 
     values: Array
     scale: float
     must_converge: bool = True
+    least_errors: Array | float = 0.0
     errors: Array | None = None
 
 
@@ -97,9 +99,12 @@ def extrapolated[Solution](
     )
     bounds = np.maximum(limit.error, min(_ROUND_OFF, tolerance.rtol) * np.abs(limit.value))
     values, errors = (np.split(a * scales, np.cumsum(sizes)) for a in (limit.value, bounds))
+    last = zip(measure(finest[0]).items(), values, errors, strict=False)
     return finest[0], {
-        name: q._replace(values=v.reshape(q.values.shape), errors=e.reshape(q.values.shape))
-        for (name, q), v, e in zip(first.items(), values, errors, strict=False)
+        name: q._replace(
+            values=v.reshape(q.values.shape), errors=e.reshape(q.values.shape) + q.least_errors
+        )
+        for (name, q), v, e in last
     }
 
 

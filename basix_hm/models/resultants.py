@@ -1,93 +1,97 @@
 """The moments, shear and stress of a plate. All of it is collective."""
 
+from functools import cached_property
+
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 import basix_hm
 from basix_hm.accuracy.curves import check_derivative
-from basix_hm.mesh.cells import cell_nodes
+from basix_hm.fem.pointwise.sampler import Sampler
+from basix_hm.mesh.cells import Indices, cell_indices, cell_vertices
 from basix_hm.mesh.frame import frame_of
 from basix_hm.mesh.locating import located
-from basix_hm.models.plate import Material
-from basix_hm.models.structure import Points
+from basix_hm.models.structure import Points, Structure
 from basix_hm.parallel.collective import warn_inaccurate
 
 Array = NDArray[np.float64]
 
 # A jump of this part of the values at a probe gets a warning. Less may be the mesh's error.
 _JUMP = 0.1
-# So small a part of the largest value on the plate gets none.
-_NEGLIGIBLE = 1e-4
+# Values below this part of the plate's typical ones are judged as if they were that large.
+_SMALL = 0.5
 
 
-def _nodal_values(f: fem.Function) -> Array:
-    """Those of a Lagrange function, with shape (nodes, *f.ufl_shape)."""
-    return f.x.array.real.reshape(-1, *f.ufl_shape)
-
-
-def _like(f: fem.Function, named: dict[str, Array]) -> dict[str, fem.Function]:
-    """Functions of one shape, with values at the nodes of the Lagrange function f."""
-    V, element = f.function_space, f.ufl_element()
-    shape = next(iter(named.values())).shape[1:]
-    W = fem.functionspace(V.mesh, ("DG" if element.discontinuous else "P", element.degree, shape))
-    fields = {name: fem.Function(W, name=name) for name in named}
-    for name, values in named.items():
-        fields[name].x.array.reshape(-1, *shape)[W.dofmap.list] = values[V.dofmap.list]
-    return fields
+def differ_notably(a: Array, b: Array, typical: float) -> bool:
+    """Whether two moments or two shear forces differ by more than a fair mesh's error."""
+    return bool(abs(a - b).max() > _JUMP * max(abs(a).max(), abs(b).max(), _SMALL * typical))
 
 
 class Resultants:
-    """Moments, shear and stress from recovered derivatives, as Lagrange functions.
+    """Moments, shear and stress, as UFL of the recovered derivatives.
 
     Attributes:
-        moments: M_xx, M_yy and M_xy, named after the plate's axes.
-        fields: By name: these, the principal moments, the shear, and the stresses if known.
+        fields: By name: the three moments, the principal ones, the stresses if known, and Q.
     """
 
-    def __init__(self, uh: fem.Function, material: Material) -> None:
-        self._uh, self._mesh = uh, uh.function_space.mesh
-        hessian, third = (basix_hm.recover(uh, k) for k in (2, 3))
+    def __init__(self, uh: fem.Function, structure: Structure) -> None:
+        self._uh, self._mesh = uh, structure.mesh
+        material, materials = structure.zones.material(), structure.zones.material_tags()
+        lines = np.concatenate(
+            [np.empty(0, int), *(line.facets.indices for line in structure.lines)]
+        )
+        hessian, third = (
+            basix_hm.recover(uh, k, materials=materials, facets=lines) for k in (2, 3)
+        )
+        M, Q = material.moments(hessian), material.shear(third)
+        xx, yy, xy = M[0, 0], M[1, 1], M[0, 1]
+
         s, t = list(frame_of(self._mesh).names)
-        xx, yy, xy = material.moments(_nodal_values(hessian))
-        mean, radius = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-        values = {f"M_{s}{s}": xx, f"M_{t}{t}": yy, f"M_{s}{t}": xy}
-        values |= {"M_1": mean + radius, "M_2": mean - radius}
-        if material.thickness:
-            values["stress"] = 6 / material.thickness**2 * (abs(mean) + radius)
-            values["von_mises"] = 6 / material.thickness**2 * np.sqrt(mean**2 + 3 * radius**2)
-        shear = {"Q": material.shear(_nodal_values(third))}
-        self.fields = _like(hessian, values) | _like(third, shear)
-        self.moments = list(self.fields.values())[:3]
+        mean, radius = (xx + yy) / 2, ufl.sqrt(((xx - yy) / 2) ** 2 + xy**2)
+        self.fields: dict[str, Expr] = {f"M_{s}{s}": xx, f"M_{t}{t}": yy, f"M_{s}{t}": xy}
+        self.fields |= {"M_1": mean + radius, "M_2": mean - radius}
+        if material.thickness is not None:
+            modulus = material.thickness**2 / 6
+            self.fields["stress"] = (abs(mean) + radius) / modulus
+            self.fields["von_mises"] = ufl.sqrt(mean**2 + 3 * radius**2) / modulus
+        self.fields["Q"] = Q
+        self._sampler = Sampler(ufl.as_vector([xx, yy, xy, Q[0], Q[1]]), self._mesh)
+
+    def in_cells(self, cells: Indices, X: Points) -> tuple[Array, Array]:
+        """M_xx, M_yy and M_xy (cells, 3) and Q (cells, 2), at a point of each. Not collective."""
+        values = self._sampler(cells, X[:, None])[:, 0].real
+        return values[:, :3], values[:, 3:]
+
+    @cached_property
+    def typical(self) -> list[float]:
+        """The mean sizes of the moments and of the shear, which a peak hardly changes."""
+        comm, cells = self._mesh.comm, cell_indices(self._mesh)
+        middles = np.full((len(cells), 2), 1 / 3)
+        areas = abs(np.linalg.det(np.diff(cell_vertices(self._mesh, cells), axis=1)))
+        sums = [areas @ abs(values).max(axis=1) for values in self.in_cells(cells, middles)]
+        return list(comm.allreduce(np.array(sums)) / comm.allreduce(areas.sum()))
 
     def at(self, points: Points) -> tuple[Array, Array]:
-        """The moments (count, 3) and the shear (count, 2). On a wall, the mean of both sides."""
+        """The moments (count, 3) and the shear (count, 2). At a jump, the mean of both sides."""
         mesh = self._mesh
         which, cells, X = located(mesh, np.pad(points, ((0, 0), (0, 1))))
         check_derivative(self._uh, 3, cells)
-        weights = np.column_stack([1 - X.sum(axis=1), X])
-        x = np.einsum("pv,pvi->pi", weights, mesh.geometry.x[cell_nodes(mesh)[cells]])
-        fields, values = [*self.moments, self.fields["Q"]], np.zeros((0, 5))
-        if len(cells):
-            values = np.hstack([f.eval(x, cells).real.reshape(len(x), -1) for f in fields])
-        which, values = (np.concatenate(mesh.comm.allgather(part)) for part in (which, values))
-        in_cells = [values[which == k] for k in range(len(points))]
-        self._warn_of_jumps("moment", points, [rows[:, :3] for rows in in_cells], self.moments)
-        self._warn_of_jumps("shear", points, [rows[:, 3:] for rows in in_cells], fields[3:])
-        means = np.array([rows.mean(axis=0) for rows in in_cells])
-        return means[:, :3], means[:, 3:]
-
-    def _warn_of_jumps(
-        self, name: str, points: Points, in_cells: list[Array], fields: list[fem.Function]
-    ) -> None:
-        """`in_cells` has, for each point, the values of the fields in each of its cells."""
-        largest = max(self._mesh.comm.allgather(max(abs(f.x.array).max(initial=0) for f in fields)))
-        for point, values in zip(points, in_cells, strict=True):
-            jump = np.ptp(values, axis=0).max()
-            if jump > max(_JUMP * abs(values).max(), _NEGLIGIBLE * largest):
-                warn_inaccurate(
-                    self._mesh.comm,
-                    f"The {name} jumps by {jump:.4g} across the support at "
-                    f"{frame_of(self._mesh).near(point)}, and the probe there gives the mean of "
-                    "both sides. For one side, move the probe a little towards it.",
-                )
+        which, means = np.concatenate(mesh.comm.allgather(which)), []
+        fields = zip(("moment", "shear"), self.in_cells(cells, X), self.typical, strict=True)
+        for name, own, typical in fields:
+            values = np.vstack(mesh.comm.allgather(own))
+            in_cells = [values[which == k] for k in range(len(points))]
+            for point, rows in zip(points, in_cells, strict=True):
+                if differ_notably(rows.min(axis=0), rows.max(axis=0), typical):
+                    warn_inaccurate(
+                        mesh.comm,
+                        f"The {name} jumps by {np.ptp(rows, axis=0).max():.4g} across the support, "
+                        f"line or border at {frame_of(mesh).near(point)}, and the probe there "
+                        "gives the mean of both sides. For one side, move the probe a little "
+                        "towards it.",
+                    )
+            means.append(np.array([rows.mean(axis=0) for rows in in_cells]))
+        return means[0], means[1]

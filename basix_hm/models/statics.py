@@ -1,10 +1,8 @@
 """The deflection of a structure under its loads, and the reactions. All of it is collective."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,31 +13,36 @@ from ufl.core.expr import Expr
 import basix_hm
 from basix_hm.checks.data import check_data
 from basix_hm.fem.extremes import Extreme, extremes
-from basix_hm.models.error_bounds import Quantities, Quantity
-from basix_hm.models.plate import Material
-from basix_hm.models.resultants import Resultants
-from basix_hm.models.structure import Edge, Kind, Points, Structure
-
-# From coordinates, as UFL or as an array (n, ...), to a value of the same kind or a float.
-Field = Callable[[Any], Any]
+from basix_hm.models.regions import Field, Region, constant
+from basix_hm.models.structure import AtPoints, Kind, Points, Structure
 
 # The load's quadrature is exact for twice the element's degree and so much more.
 EXTRA_DEGREE = 4
 
 
 class Loads(NamedTuple):
-    """The right-hand side.
+    """The right-hand side, but for the loads of the structure's regions and lines.
 
     Attributes:
         f: The distributed load. Default: that of `exact`, or zero.
-        points, forces: The point loads, with shapes (count, n) and (count,).
+        forces: The point loads.
         exact: The solution, for the boundary data and the errors.
+        gravity: The acceleration that gives the structure its weight.
     """
 
     f: Field | None = None
-    points: Points = np.empty((0, 0))
-    forces: NDArray[np.float64] = np.empty(0)
+    forces: AtPoints = AtPoints()
     exact: Field | None = None
+    gravity: float = 0.0
+
+
+class Reaction(NamedTuple):
+    """The force on a support of some kind, which has a tag, a point (n,) or neither."""
+
+    kind: str
+    force: float
+    tag: str | None = None
+    point: Points | None = None
 
 
 def polyharmonic(u: Expr, m: int) -> Expr:
@@ -49,8 +52,13 @@ def polyharmonic(u: Expr, m: int) -> Expr:
     return u
 
 
-def _integral(mesh: Mesh, form: ufl.Form) -> float:
+def integral(mesh: Mesh, form: ufl.Form) -> float:
+    """The value of a functional."""
     return mesh.comm.allreduce(float(fem.assemble_scalar(fem.form(form)).real))
+
+
+def _product(f: Expr, v: Expr, normal: Expr) -> Expr:
+    return ufl.inner(f, v)
 
 
 class Deflection:
@@ -63,92 +71,82 @@ class Deflection:
 
     def __init__(self, structure: Structure, loads: Loads, solver: str = "auto") -> None:
         self.structure, self.loads, m, n = structure, loads, structure.m, structure.n
-        if len(loads.forces) and 2 * m <= n:
+        if len(loads.forces.values) and 2 * m <= n:
             raise ValueError(f"A point load makes u infinite for m = {m} in {n}D.")
-        V, x = structure.space(), ufl.SpatialCoordinate(structure.mesh)
-        self._exact = loads.exact(x) if loads.exact else None
-        self._f = f = loads.f(x) if loads.f else self._load_of_exact()
-        degree = V.ufl_element().embedded_superdegree
-        self._degree = 2 * degree + EXTRA_DEGREE
-        if isinstance(f, float):
-            # As a constant, another value needs no new kernel.
-            f = fem.Constant(V.mesh, dolfinx.default_scalar_type(f))
-        else:
-            degree = self._degree
+        V, self._x = structure.space(), ufl.SpatialCoordinate(structure.mesh)
+        self._degree = V.ufl_element().embedded_superdegree
+        self._exact = loads.exact(self._x) if loads.exact else None
+        self._f = self._load_per_area()
         at_columns = loads.exact(structure.columns.T) if loads.exact else 0.0
         self._bcs = structure.conditions(V, self._exact, at_columns)
         self.problem = basix_hm.LinearProblem(
             structure.stiffness(V),
-            ufl.inner(f, ufl.TestFunction(V)) * ufl.dx(degree=degree),
+            self._work(ufl.TestFunction(V)),
             self._bcs,
             solver=solver,
-            load=basix_hm.point_load(V, loads.points, loads.forces) if len(loads.forces) else None,
+            load=basix_hm.point_load(V, *loads.forces) if len(loads.forces.values) else None,
+            matrix=structure.point_springs(V),
         )
         self.uh: fem.Function = self.problem.solve()
 
-    def _load_of_exact(self) -> Expr | float:
-        if self._exact is None or isinstance(self._exact, float):
+    def _in_ufl(self, load: Field) -> Expr:
+        f = load(self._x)
+        return constant(self.structure.mesh, f) if isinstance(f, float) else f
+
+    def _load_per_area(self) -> Expr:
+        """The sum of the distributed load, the weight and the loads of the regions."""
+        loads, zones = self.loads, self.structure.zones
+        # All that is constant in each zone makes one coefficient, so one kernel serves.
+        uniform = np.array([loads.gravity and loads.gravity * zone.mass for zone in zones], float)
+        varying: list[Expr] = []
+        parts = [(loads.f or self._load_of_exact, np.ones(len(zones)))]
+        parts += [(r.load, zones.inside(r)) for r in self.structure.regions if r.load]
+        for load, inside in parts:
+            if isinstance(f := load(self._x), float):
+                uniform += f * inside
+            else:
+                varying.append(f if inside.all() else f * zones.coefficient(inside))
+        return sum(varying, zones.coefficient(uniform))
+
+    def _load_of_exact(self, x: Expr) -> Expr | float:
+        structure, u = self.structure, self._exact
+        if u is None:
             return 0.0
-        material = self.structure.material
-        return (material.rigidity if material else 1.0) * polyharmonic(
-            self._exact, self.structure.m
-        )
+        rigidity, bedding = structure.zones[0].material.rigidity, structure.properties.bedding
+        f = 0.0 if isinstance(u, float) else rigidity * polyharmonic(u, structure.m)
+        return f + bedding * u if bedding else f
+
+    def _rule_for(self, f: Expr) -> int:
+        """The degree of quadrature for a load."""
+        is_constant = isinstance(f, fem.Constant) or ufl.checks.is_cellwise_constant(f)
+        return self._degree if is_constant else 2 * self._degree + EXTRA_DEGREE
+
+    def _work(self, v: Expr) -> ufl.Form:
+        """That of the loads per area and per length on a deflection v."""
+        structure = self.structure
+        L = ufl.inner(self._f, v) * ufl.dx(structure.mesh, degree=self._rule_for(self._f))
+        for line in structure.lines:
+            if line.load:
+                p = self._in_ufl(line.load)
+                L += structure.along(line, _product, p, v, degree=self._rule_for(p))
+        return L
 
     @cached_property
     def extremes(self) -> tuple[Extreme, Extreme]:
         """The minimum and the maximum."""
         return extremes(self.uh)
 
-    @cached_property
-    def resultants(self) -> Resultants:
-        """The moments, shear and stress of a plate."""
-        return Resultants(self.uh, self.structure.material or Material())
-
-    def quantities(self, probes: Points) -> Quantities:
-        """The extremes, the integral, u at the probes, and a plate's reactions, moments and shear.
-
-        The last three need not converge, since they may be infinite or jump at a support.
-        """
-        structure, mesh = self.structure, self.structure.mesh
-        low, high = (np.array(extreme.value) for extreme in self.extremes)
-        peak = float(max(-low, high))
-        # Those of the paper's element are only sampled, so they converge erratically.
-        are_exact = (structure.degree or 0) > structure.m
-        found = {
-            "minimum": Quantity(low, peak, are_exact and bool(-low > high)),
-            "maximum": Quantity(high, peak, are_exact and bool(-low <= high)),
-            "integral": Quantity(np.array(_integral(mesh, self.uh * ufl.dx)), peak * self._volume),
-            "u": Quantity(basix_hm.evaluate(self.uh, probes).real, peak),
-        }
-        if structure.material:
-            found["reactions"] = Quantity(self._reactions(), peak * structure.scale(2), False)
-        if structure.material and len(probes):
-            moments, shear = self.resultants.at(probes)
-            found["moments"] = Quantity(moments, peak * structure.scale(2), False)
-            found["shear"] = Quantity(shear, peak * structure.scale(3), False)
-        return found
-
-    def distance(self, other: "Deflection", probes: Points) -> float:
-        """The largest difference in the extremes and at the probes, over the other's peak."""
-        ours, theirs = (
-            np.append(basix_hm.evaluate(each.uh, probes).real, [e.value for e in each.extremes])
-            for each in (self, other)
-        )
-        return float(abs(ours - theirs).max() / (abs(theirs).max() or 1))
-
-    @cached_property
-    def _volume(self) -> float:
-        return _integral(self.structure.mesh, 1 * ufl.dx(self.structure.mesh))
+    @property
+    def pressure(self) -> Expr:
+        """The load per area, less what the bedding takes."""
+        bedding = self.structure.bedding
+        return self._f if bedding is None else self._f - bedding * self.uh
 
     def total_load(self) -> float:
         """The sum of all loads."""
-        mesh, f = self.structure.mesh, self._f
-        if isinstance(f, float):
-            total = f * self._volume
-        else:
-            total = _integral(mesh, f * ufl.dx(mesh, degree=self._degree))
-            check_data(self.problem.L, waves=True)
-        return total + float(self.loads.forces.sum())
+        check_data(self.problem.L, waves=True)
+        distributed = integral(self.structure.mesh, self._work(constant(self.structure.mesh, 1)))
+        return distributed + float(self.loads.forces.values.sum())
 
     def errors(self) -> list[float] | None:
         """In the seminorms of order 0 to m, if the solution is known."""
@@ -156,15 +154,43 @@ class Deflection:
             return None
         return [basix_hm.errornorm(self.uh, self._exact, k) for k in range(self.structure.m + 1)]
 
-    def supports(self) -> list[Edge | Points]:
-        """What carries the load: the edges that prescribe u, and then each column."""
-        edges = [edge for edge in self.structure.edges if edge.kind != Kind.SYMMETRY]
-        return [*edges, *self.structure.columns]
+    @cached_property
+    def reactions(self) -> list[Reaction]:
+        """Those of the edges that prescribe u, the columns, the springs and the bedding."""
+        structure, mesh, uh, found = self.structure, self.structure.mesh, self.uh, []
+        for edge, bc in zip(structure.edges, self._bcs, strict=False):
+            if edge.kind != Kind.SYMMETRY:
+                found.append(Reaction(edge.kind.value, self.problem.reaction(bc).real, edge.tag))
+        if len(structure.columns):
+            forces = self.problem.reaction(self._bcs[-1], each=True).real
+            found += _at_points("point", structure.columns, forces)
+        points, stiffnesses = structure.springs
+        if len(points):
+            forces = stiffnesses * basix_hm.evaluate(uh, points).real
+            found += _at_points("point spring", points, forces)
+        for line in structure.lines:
+            if line.spring:
+                form = structure.along(line, _product, uh, constant(mesh, line.spring))
+                found.append(Reaction("spring", integral(mesh, form), line.tag))
+        for tag, moduli in self._beddings().items():
+            form = structure.zones.coefficient(moduli) * uh * ufl.dx
+            found.append(Reaction("bedding", integral(mesh, form), tag))
+        return found
 
-    def _reactions(self) -> NDArray[np.float64]:
-        """The force on each of `supports`."""
-        pairs = zip(self.structure.edges, self._bcs, strict=False)
-        forces = [self.problem.reaction(bc) for edge, bc in pairs if edge.kind != Kind.SYMMETRY]
-        if len(self.structure.columns):
-            forces.append(self.problem.reaction(self._bcs[-1], each=True))
-        return np.hstack([[], *forces]).real
+    def _beddings(self) -> dict[str | None, NDArray[np.float64]]:
+        """For each region with a bedding, and None for the rest: its modulus in each zone."""
+        zones = self.structure.zones
+        moduli: dict[str | None, NDArray[np.float64]] = {}
+        for k, zone in enumerate(zones):
+            if zone.properties.bedding:
+                tag = next((region.tag for region in zone.regions if _has_bedding(region)), None)
+                moduli.setdefault(tag, np.zeros(len(zones)))[k] = zone.properties.bedding
+        return moduli
+
+
+def _has_bedding(region: Region) -> bool:
+    return region.properties.bedding is not None
+
+
+def _at_points(kind: str, points: Points, forces: NDArray[np.float64]) -> list[Reaction]:
+    return [Reaction(kind, force, point=x) for x, force in zip(points, forces, strict=True)]

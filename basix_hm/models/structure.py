@@ -1,8 +1,9 @@
-"""A mesh with its supports and its material. All of it is collective."""
+"""A mesh with its supports, its springs and its material. All of it is collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import dolfinx
@@ -11,6 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 import basix_hm
@@ -24,6 +26,7 @@ from basix_hm.mesh.refinement import refine_uniformly
 from basix_hm.mesh.snapping import Snap, declare_curves
 from basix_hm.mesh.survey import survey
 from basix_hm.models.plate import Material
+from basix_hm.models.regions import Line, Overlay, Properties, Region, Zones, constant
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 from basix_hm.reference.dofs import list_dofs
 
@@ -58,6 +61,13 @@ class Edge(NamedTuple):
     facets: MeshTags
 
 
+class AtPoints(NamedTuple):
+    """Points (count, n), and a number for each, such as a force or a stiffness."""
+
+    points: Points = np.empty((0, 0))
+    values: NDArray[np.float64] = np.empty(0)
+
+
 @dataclass(frozen=True)
 class Structure:
     """The left-hand side of (-Laplace)^m u = f, or that of a plate.
@@ -67,7 +77,10 @@ class Structure:
         m: The order.
         edges: The conditions on facets.
         columns: The point supports, with shape (count, n).
-        material: That of a plate, or None for the plain operator.
+        is_plate: Whether it is Kirchhoff's plate, and not the plain operator.
+        properties: The material and the bedding, outside the regions.
+        regions, lines: The parts with properties, springs or loads of their own.
+        springs: The point springs.
         degree: That of the element, or None for the paper's.
         snap: The map onto the true boundary, if it is curved and the mesh's vertices lie on it.
     """
@@ -76,7 +89,11 @@ class Structure:
     m: int
     edges: tuple[Edge, ...]
     columns: Points
-    material: Material | None = None
+    is_plate: bool = False
+    properties: Properties = Properties()
+    regions: tuple[Region, ...] = ()
+    lines: tuple[Line, ...] = ()
+    springs: AtPoints = AtPoints()
     degree: int | None = None
     snap: Snap | None = None
 
@@ -124,13 +141,69 @@ class Structure:
 
     @property
     def tags(self) -> list[MeshTags]:
-        """The facets of each of `edges`."""
-        return [edge.facets for edge in self.edges]
+        """The facets of each of `edges` and `lines`, and the cells of each of `regions`."""
+        return self._facet_sets + [region.cells for region in self.regions]
 
     def on(self, mesh: Mesh, tags: Sequence[MeshTags]) -> "Structure":
         """The same on a finer mesh, to which `self.tags` were carried."""
-        edges = (edge._replace(facets=new) for edge, new in zip(self.edges, tags, strict=True))
-        return replace(self, mesh=mesh, edges=tuple(edges))
+        new = iter(tags)
+        return replace(
+            self,
+            mesh=mesh,
+            edges=tuple(edge._replace(facets=next(new)) for edge in self.edges),
+            lines=tuple(line._replace(facets=next(new)) for line in self.lines),
+            regions=tuple(region._replace(cells=next(new)) for region in self.regions),
+        )
+
+    @cached_property
+    def zones(self) -> Zones:
+        """The parts of the mesh in which the properties are constant."""
+        return Zones(self.mesh, self.properties, self.regions)
+
+    @cached_property
+    def material(self) -> Material | None:
+        """That of a plate, or None for the plain operator."""
+        return self.zones.material() if self.is_plate else None
+
+    @cached_property
+    def bedding(self) -> Expr | None:
+        """The soil's pressure per deflection, or None if there is no soil."""
+        values = [zone.properties.bedding or 0.0 for zone in self.zones]
+        return self.zones.coefficient(values) if any(values) else None
+
+    @property
+    def _facet_sets(self) -> list[MeshTags]:
+        return [part.facets for part in (*self.edges, *self.lines)]
+
+    @cached_property
+    def _facet_groups(self) -> Overlay:
+        return Overlay(self.mesh, self.n - 1, self._facet_sets)
+
+    def measure(self, kind: str, *parts: Edge | Line) -> ufl.Measure:
+        """The measure "ds" or "dS" on some of `edges` and `lines`.
+
+        Those may overlap, but the integrals of a form must all have the same tags.
+        """
+        groups, sets = self._facet_groups, self._facet_sets
+        chosen = {k for k, tags in enumerate(sets) if any(tags is part.facets for part in parts)}
+        numbers = tuple(i for i, members in enumerate(groups.members) if chosen & set(members))
+        return ufl.Measure(kind, self.mesh, numbers, subdomain_data=groups.tags)
+
+    def along(
+        self, line: Line, integrand: Callable[..., Expr], *fields: Expr, degree: int | None = None
+    ) -> ufl.Form:
+        """The integral over a line of a function of some fields and of the normal.
+
+        Between two cells, the fields are the means of both sides.
+        """
+        normal, is_outer = ufl.FacetNormal(self.mesh), on_boundary(self.mesh)[line.facets.indices]
+        form = 0
+        if anywhere(self.mesh.comm, is_outer.any()):
+            form += integrand(*fields, normal) * self.measure("ds", line)(degree=degree)
+        if anywhere(self.mesh.comm, not is_outer.all()):
+            means = map(ufl.avg, fields)
+            form += integrand(*means, normal("+")) * self.measure("dS", line)(degree=degree)
+        return form
 
     def following(self, snap: Snap) -> "Structure":
         """The same with its true boundary. Supports then treat the mesh's polygon as that curve."""
@@ -168,11 +241,16 @@ class Structure:
         kinds = [kind for kind in Kind if len(kind.orders(self.m)) == self.m]
         return anywhere(self.mesh.comm, len(np.setdiff1d(self.boundary(), self.facets(*kinds))))
 
+    def loaded_points(self, *forces: AtPoints) -> Points:
+        """The points (count, n) at which some point loads, the columns and the springs act."""
+        points = [x[values != 0] for x, values in (*forces, self.springs)]
+        return np.vstack([self.columns, *filter(len, points)])
+
     def scale(self, order: int) -> float:
-        """The rigidity over the extent to that order, which turns a deflection into a force."""
+        """The least rigidity over the extent to that order: it turns a deflection into a force."""
         measures = survey(self.mesh)
         extent = float(np.linalg.norm(measures.upper - measures.lower))
-        return (self.material.rigidity if self.material else 1.0) / extent**order
+        return min(zone.material.rigidity for zone in self.zones) / extent**order
 
     def space(self) -> fem.FunctionSpace:
         """A new space of the deflection."""
@@ -194,8 +272,36 @@ class Structure:
         return bcs
 
     def stiffness(self, V: fem.FunctionSpace) -> ufl.Form:
-        """The bilinear form."""
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        if self.material:
-            return self.material.energy(u, v) * ufl.dx
-        return basix_hm.inner_grad(u, v, self.m) * ufl.dx
+        """The bilinear form, which lacks only the `point_springs`."""
+        u, v, material = ufl.TrialFunction(V), ufl.TestFunction(V), self.material
+        a = (material.energy(u, v) if material else basix_hm.inner_grad(u, v, self.m)) * ufl.dx
+        if self.bedding is not None:
+            a += self.bedding * ufl.inner(u, v) * ufl.dx
+        for line in self.lines:
+            if line.spring:
+                a += self.along(line, _spring, constant(self.mesh, line.spring), u, v)
+            if line.rotational_spring:
+                k = constant(self.mesh, line.rotational_spring)
+                a += self.along(line, _rotational_spring, k, ufl.grad(u), ufl.grad(v))
+        return a
+
+    def point_springs(self, V: fem.FunctionSpace) -> PETSc.Mat | None:
+        """Their matrix P^T diag(k) P, if there are any."""
+        points, k = self.springs
+        if not len(k):
+            return None
+        if 2 * self.m <= self.n:
+            raise ValueError(f"A point spring carries nothing for m = {self.m} in {self.n}D.")
+        P = basix_hm.point_matrix(V, points)
+        roots = P.createVecLeft()
+        roots.array[:] = np.sqrt(k)[slice(*roots.owner_range)]
+        P.diagonalScale(roots)
+        return P.transposeMatMult(P)
+
+
+def _spring(k: Expr, u: Expr, v: Expr, n: Expr) -> Expr:
+    return k * ufl.inner(u, v)
+
+
+def _rotational_spring(k: Expr, grad_u: Expr, grad_v: Expr, n: Expr) -> Expr:
+    return k * ufl.inner(ufl.dot(grad_u, n), ufl.dot(grad_v, n))

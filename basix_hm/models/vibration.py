@@ -37,16 +37,26 @@ class Modes(NamedTuple):
 
 
 def lowest_modes(
-    structure: Structure, count: int, mass: float = 1.0, solver: str = "auto"
+    structure: Structure, count: int, mass: float | None = None, solver: str = "auto"
 ) -> Modes:
-    """The modes for a uniform mass per length, area or volume."""
-    V = structure.space()
-    inertia = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    """The modes. `mass` is that per length, area or volume where there is no density."""
+    V, masses = structure.space(), zone_masses(structure, mass)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     values, shapes = basix_hm.EigenProblem(
-        structure.stiffness(V), inertia, structure.conditions(V), count=count, solver=solver
+        structure.stiffness(V),
+        structure.zones.coefficient(masses) * ufl.inner(u, v) * ufl.dx,
+        structure.conditions(V),
+        matrix=structure.point_springs(V),
+        count=count,
+        solver=solver,
     ).solve()
-    scale = structure.scale(2 * structure.m) / mass
-    return Modes(structure, np.real(values) / mass, list(shapes), scale)
+    scale = structure.scale(2 * structure.m) / max(masses)
+    return Modes(structure, np.real(values), list(shapes), scale)
+
+
+def zone_masses(structure: Structure, mass: float | None) -> list[float]:
+    """The mass per length, area or volume in each zone."""
+    return [zone.mass if zone.properties.density or not mass else mass for zone in structure.zones]
 
 
 def frequencies(eigenvalues: Array) -> Array:

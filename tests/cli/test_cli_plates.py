@@ -255,7 +255,6 @@ def test_tags_from_another_file_survive_refinement(run):
     "words, cause",
     [
         (f"solve -m 2 --load 1 --clamped left {SQUARE}", "name the mesh before the options"),
-        (f"solve {SQUARE} --load 1", "required: -m"),
         (f"solve {SQUARE} -m 2 --load 1,5", "decimals with a point"),
         (f"solve {SQUARE} --load 1 --poisson-ratio 0,3", "decimals with a point"),
         (f"solve {SQUARE} --load 1 --poisson-ratio 0.6", "at most 0.5"),

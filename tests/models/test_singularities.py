@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 from helpers import COMM
 
-from basix_hm.models.singularities import is_singular
+from basix_hm.models.singularities import Singularities
 from basix_hm.models.structure import Edge, Kind, Structure
 
 FREE, SYMMETRY, SIMPLE, CLAMPED = Kind.FREE, Kind.SYMMETRY, Kind.SIMPLE, Kind.CLAMPED
 NONE = np.empty((0, 2))
+
+
+def is_singular(structure, x, forces):
+    return Singularities(structure, forces).are_near(x[None])[0]
 
 
 def plate(shear=0.0, **supports):

@@ -1,0 +1,207 @@
+"""The total moment and shear force across a straight cut through a plate. All is collective.
+
+With n to the right of the cut, the moment is the integral of M_nn. The shear force is that of Q.n,
+plus the twisting moment of the plate's edge where the cut leaves the plate, less that where it
+enters. In Kirchhoff's theory the edge carries that force in a thin layer, and statics needs it.
+
+The shear of a computed deflection is wrong by a fixed amount next to a column or a singular corner,
+however fine the mesh. So there the cut goes round a small triangle, whose load is accounted for.
+
+Points of the plane are complex numbers here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+from basix_hm.fem.pointwise.sampler import Sampler
+from basix_hm.mesh.chords import Chords, Segment
+from basix_hm.mesh.facets import on_boundary, times_listed
+from basix_hm.mesh.frame import frame_of
+from basix_hm.mesh.locating import located
+from basix_hm.mesh.survey import survey
+from basix_hm.models.resultants import Resultants, differ_notably
+from basix_hm.models.singularities import Singularities
+from basix_hm.models.structure import Kind, Points, Structure
+from basix_hm.parallel.collective import anywhere, warn_inaccurate
+
+Array = NDArray[np.float64]
+
+# Both sides of a cut are taken this part of the plate's size away from it. So a wall or an edge
+# along the cut lies between them, even if its coordinates are rounded.
+_BESIDE = 1e-6
+# That shift changes the totals by less than this part of them, which no finer mesh can show.
+LEAST_ERROR = 1e-5
+# An end of a cut lies on the plate's edge if it misses it by less than this part of the size.
+_FEW_DIGITS = 3e-4
+# A cut goes round a singular point that is nearer than this part of the triangle's height.
+_NEAR = 0.25
+# The rows of the table along a cut.
+_ROWS = 201
+_LEFT, _RIGHT = 1, -1
+
+
+class Totals(NamedTuple):
+    """Those across one cut. The shear force may be so doubtful that no bound holds for it."""
+
+    moment: float
+    shear_force: float
+    is_doubtful: bool = False
+
+
+def _component(moments: Array, a: complex | NDArray[np.complex128], b: complex | Array) -> Array:
+    """a . M b, from the moments (count, 3)."""
+    xx, yy, xy = moments.T
+    return xx * a.real * b.real + yy * a.imag * b.imag + xy * (a * b).imag
+
+
+class Sections:
+    """The cuts through one solution. Each is given by its ends, with shape (2, 2).
+
+    Args:
+        structure, resultants, singularities: The plate, and what was found for it.
+        pressure: The load per area, less what the bedding takes.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        resultants: Resultants,
+        singularities: Singularities,
+        pressure: Expr,
+    ) -> None:
+        self._mesh = mesh = structure.mesh
+        self._resultants, self._singularities = resultants, singularities
+        self._pressure = Sampler(pressure, mesh)
+        self._size = float((survey(mesh).upper - survey(mesh).lower).max())
+        self._chords, self._is_edge = Chords(mesh, structure.degree or 2), on_boundary(mesh)
+        carrying = [structure.facets(Kind.SIMPLE, Kind.NAVIER, Kind.CLAMPED)]
+        carrying += [line.facets.indices for line in structure.lines if line.spring or line.load]
+        self._has_force = times_listed(mesh, 1, np.concatenate(carrying)) > 0
+
+    def totals(self, ends: Points) -> Totals:
+        """If they jump across the cut, these are the means of both sides, with a warning."""
+        mesh, (start, end) = self._mesh, ends @ [1, 1j]
+        name = "the section from {} to {}".format(*map(frame_of(mesh).near, ends))
+        sides = [self._side(start, end, side, name) for side in (_LEFT, _RIGHT)]
+        if not (found := [totals for totals in sides if totals]):
+            raise ValueError(f"No part of {name} lies in the plate.")
+        values = np.array(found, float)[:, :2]
+        kinds = zip(("moment", "shear force"), values.T, self._resultants.typical, strict=True)
+        for what, pair, typical in kinds:
+            if differ_notably(pair[:1], pair[-1:], typical * min(abs(end - start), self._size)):
+                warn_inaccurate(
+                    mesh.comm,
+                    f"The {what} is {pair[0]:.5g} just left of {name}, and {pair[1]:.5g} just "
+                    "right of it, and the result is their mean. Either a support or a load lies on "
+                    "the cut, or the mesh is too coarse.",
+                )
+        return Totals(*values.mean(axis=0).tolist(), any(side.is_doubtful for side in found))
+
+    def _side(self, start: complex, end: complex, side: int, name: str) -> Totals | None:
+        """The totals just left or right of a cut, or None if no plate is there."""
+        comm, slack, beside = self._mesh.comm, _FEW_DIGITS * self._size, _BESIDE * self._size
+        line = Segment.between(start, end)
+        line = line._replace(start=start + side * beside * 1j * line.direction)
+        crossings = self._chords.crossings(line)
+        # An end at the edge moves just outside, so that the edge's twisting moment counts.
+        edges = crossings.places[self._is_edge[crossings.facets]]
+        leaves = crossings.leaves[self._is_edge[crossings.facets]]
+        edges, leaves = (np.concatenate(comm.allgather(part)) for part in (edges, leaves))
+        first = [s + beside * (2 * out - 1) for s, out in zip(edges, leaves, strict=True)]
+        low = min((s for s in first if abs(s) < slack), default=0.0)
+        high = max((s for s in first if abs(s - line.length) < slack), default=line.length)
+        line = Segment(line.at(low), line.direction, high - low)
+        if not anywhere(comm, len(self._chords.rule(line).cells)):
+            return None
+
+        moment, shear = self._across(line)
+        is_doubtful, points = False, self._singularities.of_shear
+        for point, height in zip(points @ [1, 1j], self._heights(points), strict=True):
+            place = (point - line.start) / line.direction
+            if not -slack < place.real < line.length + slack or abs(place.imag) > _NEAR * height:
+                continue
+            away = -np.sign(place.imag)
+            excess = self._excess(line.at(place.real), height * line.direction, away)
+            ends_here = not slack < place.real < line.length - slack
+            ends_inside = ends_here and not (abs(edges - low - place.real) < slack).any()
+            if abs(place.imag) < slack and (excess is None or ends_inside):
+                is_doubtful = True
+                warn_inaccurate(
+                    comm,
+                    f"The shear force across {name} is not reliable: the shear is infinite at "
+                    f"{frame_of(self._mesh).near(np.array([point.real, point.imag]))}, where the "
+                    "cut ends or meets a wall or a line. Move the cut a little away from there.",
+                )
+            elif excess is not None:
+                shear -= excess
+        return Totals(moment, shear, is_doubtful)
+
+    def _heights(self, points: Points) -> Array:
+        """Those of the triangles at the singular points. Each stays clear of the other points.
+
+        They shrink more slowly than the cells, so their sides are ever better resolved.
+        """
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        room = distances.min(axis=1, where=distances > _FEW_DIGITS * self._size, initial=self._size)
+        room = np.minimum(room / 2, self._size / 4)
+        return room * np.minimum(self._singularities.cell_sizes(points) / room, 1) ** (1 / 3)
+
+    def _across(self, line: Segment) -> tuple[float, float]:
+        """The moment and the shear force, by quadrature."""
+        mesh, n = self._mesh, -1j * line.direction
+        rule, crossings = self._chords.rule(line), self._chords.crossings(line)
+        M, Q = self._resultants.in_cells(rule.cells, rule.X)
+        moment, shear = rule.weights @ _component(M, n, n), rule.weights @ Q @ [n.real, n.imag]
+        edge = crossings.where(self._is_edge[crossings.facets] & line.has(crossings.places))
+        M, _ = self._resultants.in_cells(edge.cells, edge.X)
+        shear += (2 * edge.leaves - 1) @ _component(M, -1j * edge.tangents, edge.tangents)
+        return mesh.comm.allreduce(moment), mesh.comm.allreduce(shear)
+
+    def _excess(self, middle: complex, half: complex, side: int) -> float | None:
+        """By how much a right triangle with this base, on one side of it, is out of balance.
+
+        That is the error of the shear across its base. It is None if a wall or a line runs into the
+        triangle, whose force is unknown.
+        """
+        mesh = self._mesh
+
+        def legs(scale: float) -> list[Segment]:
+            corners = middle + scale * half * np.array([1, side * 1j, -1])
+            return [Segment.between(*corners[:2]), Segment.between(*corners[1:])]
+
+        for leg in legs(1):
+            crossings = self._chords.crossings(leg)
+            met = crossings.facets[leg.has(crossings.places)]
+            if anywhere(mesh.comm, self._has_force[met].any()):
+                return None
+        sides = [Segment.between(middle - half, middle + half), *legs(1)]
+        # Gauss's rule of two points, over copies of the legs that shrink to the middle.
+        load = 0.0
+        for leg in legs(1 / 2 - 12**-0.5) + legs(1 / 2 + 12**-0.5):
+            rule = self._chords.rule(leg)
+            load += rule.weights @ self._pressure(rule.cells, rule.X[:, None])[:, 0].real
+        load = mesh.comm.allreduce(load) * abs(half) / 8**0.5
+        return sum(self._across(line)[1] for line in sides) + side * load
+
+    def table(self, ends: Points) -> tuple[Points, dict[str, Array]]:
+        """Evenly spaced points of a cut that lie in the plate, and the values there by name."""
+        mesh, line = self._mesh, Segment.between(*ends @ [1, 1j])
+        x, s = np.linspace(*ends, _ROWS), np.linspace(0, line.length, _ROWS)
+        which, cells, X = located(mesh, np.pad(x, ((0, 0), (0, 1))))
+        sums = np.zeros((_ROWS, 6))
+        np.add.at(
+            sums, which, np.hstack([*self._resultants.in_cells(cells, X), np.ones((len(X), 1))])
+        )
+        sums = mesh.comm.allreduce(sums)
+        inside, t, n = sums[:, -1] > 0, line.direction, -1j * line.direction
+        M, Q = np.hsplit(sums[inside, :-1] / sums[inside, -1:], [3])
+        return x[inside], {
+            "distance": s[inside],
+            "M_nn": _component(M, n, n),
+            "M_tt": _component(M, t, t),
+            "M_nt": _component(M, n, t),
+            "Q_n": Q @ [n.real, n.imag],
+        }
