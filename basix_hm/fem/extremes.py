@@ -42,8 +42,8 @@ _DIGITS = 5
 # Values that differ by this part of the range tie, so that rounding does not choose between the
 # peaks of a symmetric solution.
 _TIE = 1e-7
-# Within this part of the mesh's size from a singular point, values belong to its peak.
-_PEAK_RADIUS = 0.02
+# Within this part of the mesh's size from a singular point, an extreme belongs to its peak.
+PEAK_RADIUS = 0.02
 
 
 class Extreme(NamedTuple):
@@ -66,11 +66,11 @@ def has_lowest_degree(sampler: Sampler) -> bool:
     return any(li_wu_basis(uh.function_space).key.is_lowest for uh in sampler.orders)
 
 
-def on_a_peak(x: Points, singular: Points, size: float) -> NDArray[np.bool_]:
-    """Which points (..., n) of a mesh of this size lie at one of the singular points (count, n)."""
+def within(radius: float, x: Points, singular: Points) -> NDArray[np.bool_]:
+    """Which points x (..., n) lie so close to one of the singular points (count, n)."""
     is_near = np.zeros(x.shape[:-1], bool)
     for point in singular:
-        is_near |= np.linalg.norm(x - point, axis=-1) <= _PEAK_RADIUS * size
+        is_near |= np.linalg.norm(x - point, axis=-1) <= radius
     return is_near
 
 
@@ -105,10 +105,11 @@ def local_extremes(u: Expr, singular: Points) -> tuple[Extreme | None, Extreme |
 
     in_cell = np.isin(samples.cells, located(mesh, np.pad(singular, ((0, 0), (0, 3 - n)))).cells)
     for sign in (-1, 1):
-        is_clear = ~in_cell & ~on_a_peak(samples.places(sign), singular, _size(mesh))
+        is_clear = ~in_cell & ~within(PEAK_RADIUS * _size(mesh), samples.places(sign), singular)
         # The reduction needs values that are not negative.
-        heights = samples.tops[sign] + samples.scale
-        is_peak = is_clear & (heights >= largest_around(heights) - samples.tie)
+        scale = samples.scale(is_clear)
+        heights = np.maximum(samples.tops[sign] + scale, 0)
+        is_peak = is_clear & (heights >= largest_around(heights) - _TIE * scale)
         # The top may lie between the samples of a neighbour.
         extreme = samples.extreme(sign, is_clear & (largest_around(1.0 * is_peak) > 0))
         found.append(extreme if np.isfinite(extreme.value) else None)
@@ -129,8 +130,6 @@ class _Samples:
     Attributes:
         mesh, cells: The mesh and those cells.
         tops: For the signs -1 and 1, the largest sample of sign * u in each cell.
-        scale: The largest size of a sample.
-        tie: A difference that does not count.
     """
 
     def __init__(self, u: Expr | Sampler) -> None:
@@ -149,8 +148,11 @@ class _Samples:
             signed = _comparable([-values, values])
             tops[:, part], best[:, part] = signed.max(axis=2), signed.argmax(axis=2)
         self.tops, self._X = {-1: tops[0], 1: tops[1]}, {-1: X[best[0]], 1: X[best[1]]}
-        self.scale = max(_largest(u.mesh, abs(tops[np.isfinite(tops)])), 0.0)
-        self.tie, self._ranges = _TIE * self.scale, tops.sum(axis=0)
+
+    def scale(self, chosen: NDArray[np.bool_]) -> float:
+        """The largest size of a sample in some of the cells."""
+        sizes = abs(np.array([self.tops[-1][chosen], self.tops[1][chosen]]))
+        return max(_largest(self.mesh, _comparable(sizes)), 0.0)
 
     def places(self, sign: int) -> Points:
         """Where the `tops` are: (cells, n)."""
@@ -161,20 +163,21 @@ class _Samples:
 
         Unless u is linear or has the paper's element, a search goes on from the best samples.
         """
-        tops, X, ranges = self.tops[sign].copy(), self._X[sign].copy(), self._ranges
+        tops, X, ranges = self.tops[sign].copy(), self._X[sign].copy(), self.tops[-1] + self.tops[1]
+        tie = _TIE * self.scale(allowed)
         if self._searches:
             is_near = tops + _OVERSHOOT * ranges >= _largest(self.mesh, tops[allowed])
-            near = self.cells[allowed & is_near & (ranges > self.tie)]
-            higher, moved = self._climb(sign, near)
+            near = self.cells[allowed & is_near & (ranges > tie)]
+            higher, moved = self._climb(sign, near, tie)
             # A peak at a vertex should be reported there, though the function's jumps shift it.
-            gains = higher - tops[near] > _WORTH_MOVING * self.tie
+            gains = higher - tops[near] > _WORTH_MOVING * tie
             tops[near], X[near[gains]] = higher, moved[gains]
         top = _largest(self.mesh, tops[allowed])
-        tied = self.cells[allowed & (tops >= top - self.tie)]
+        tied = self.cells[allowed & (tops >= top - tie)]
         x = cell_geometry(self.mesh, tied).points(X[tied, None])[:, 0]
         return Extreme(sign * top, _first(self.mesh, x))
 
-    def _climb(self, sign: int, cells: Indices) -> tuple[NDArray[np.float64], Points]:
+    def _climb(self, sign: int, cells: Indices, tie: float) -> tuple[NDArray[np.float64], Points]:
         """The top of sign * u in each cell, and its reference point.
 
         A point moves to the best of its neighbours along the cell's edges, and halves its step if
@@ -194,7 +197,7 @@ class _Samples:
             best = np.arange(len(active)), gains * values.argmax(axis=1)
             tops[active], X[active] = values[best], trials[best]
             steps[active[~gains]] /= 2
-            hopeful = gains | (tops[active] + np.ptp(values, axis=1) >= tops.max() - self.tie)
+            hopeful = gains | (tops[active] + np.ptp(values, axis=1) >= tops.max() - tie)
             active = active[hopeful & (steps[active] > _LAST_STEP)]
         return tops, X
 

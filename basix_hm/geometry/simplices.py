@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basix_hm.elements import CELLS, ROUNDED_ZERO
-from basix_hm.reference.geometry import determinant
+from basix_hm.reference.geometry import determinant, inverse_jacobian
+from basix_hm.reference.transformation import by_coordinate
 
 Points = NDArray[np.float64]
 
@@ -32,6 +33,8 @@ _HARMLESS_FOLD = 1e-2
 _LONGEST_STEP, _MOST_STEPS, _DAMPING = 0.5, 40, 1e-15
 # It has arrived if Y is missed by less than this.
 _ARRIVED = 1e-13
+# It gives up after so many steps outside the cell that fail to halve the miss.
+_SETBACKS = 3
 # Curved cells at a time, in each dimension. In 3D one may need a megabyte of tables.
 _CELLS_AT_A_TIME = {1: 512, 2: 512, 3: 32}
 
@@ -45,6 +48,12 @@ def nearest_inside(X: Points) -> Points:
     """Reference points (..., n), with those outside the cell moved onto its boundary."""
     weights = barycentric(X).clip(0)
     return (weights / weights.sum(axis=-1, keepdims=True))[..., 1:]
+
+
+def _solved(A: Points, b: Points) -> Points:
+    """A^-1 b (n, count) for A (n, n, count), by Cramer's rule: ten times faster than LAPACK."""
+    replaced = (np.concatenate([A[:, :j], b[:, None], A[:, j + 1 :]], 1) for j in range(len(A)))
+    return np.array(list(map(determinant, replaced))) / determinant(A)
 
 
 class Simplices:
@@ -102,7 +111,7 @@ class Simplices:
     @cached_property
     def straight_gradients(self) -> Points:
         """The gradient of each coordinate Y_i, as the rows of (cells, n, n)."""
-        return np.linalg.inv(self._edges).swapaxes(1, 2)
+        return np.moveaxis(inverse_jacobian(by_coordinate(self.vertices)), 2, 0).copy()
 
     def _displacement(self, X: Points, order: int = 0) -> Points:
         """Its value (cells, 1, points, n), or its derivatives by X (cells, n, points, n)."""
@@ -135,7 +144,7 @@ class Simplices:
     def straight_coordinates_of(self, x: Points) -> Points:
         """The coordinates Y (cells, n) of a point x for each cell, inside it or not."""
         offsets = x[:, : self.n] - self.vertices[:, 0]
-        return np.linalg.solve(self._edges.swapaxes(1, 2), offsets[..., None])[..., 0]
+        return _solved(self._edges.T, offsets.T).T
 
     def pull_back(self, x: Points) -> Points:
         """The reference points X (cells, n) of a point x for each cell.
@@ -143,21 +152,44 @@ class Simplices:
         Well outside a curved cell there may be no such point. The result is then NaN.
         """
         Y = self.straight_coordinates_of(x)
-        X, active = Y.copy(), np.flatnonzero(self.is_curved)
+        X, active = Y.copy(order="C"), np.flatnonzero(self.is_curved)
         X[active] = nearest_inside(Y[active])
-        for _ in range(_MOST_STEPS if len(active) else 0):
-            misses = Y[active] - self[active].straight_coordinates(X[active, None])[:, 0]
-            goes_on = abs(misses).max(axis=1) > _ARRIVED
-            if len(active := active[goes_on]) == 0:
+        moves = self.displacements[active] @ self[active].straight_gradients.mT
+        identity = np.eye(self.n)[..., None]
+        last, setbacks = np.full(len(Y), np.inf), np.zeros(len(Y), int)
+        for _ in range(_MOST_STEPS):
+            if len(active) == 0:
                 break
-            cells = self[active]
-            J = cells.straight_gradients @ cells.jacobians(X[active, None])[:, 0]
-            normal = J.swapaxes(1, 2) @ J
-            normal += _DAMPING * normal.trace(axis1=1, axis2=2)[:, None, None] * np.eye(self.n)
-            steps = np.linalg.solve(normal, J.swapaxes(1, 2) @ misses[goes_on, :, None])[..., 0]
-            X[active] += steps / np.maximum(abs(steps).max(axis=1)[:, None] / _LONGEST_STEP, 1)
-        X[active] = np.nan
+            # The displacement in the coordinates Y, and then its derivatives by X.
+            jet = np.einsum("dpv,pvi->idp", self.element.tabulate(1, X[active])[..., 0], moves)
+            misses = (Y[active] - X[active]).T - jet[:, 0]
+            sizes, is_outside = abs(misses).max(axis=0), barycentric(X[active]).min(axis=1) < 0
+            setbacks[active] += is_outside & (sizes > np.maximum(last[active] / 2, _ARRIVED))
+            last[active], goes_on = sizes, (sizes > _ARRIVED) & (setbacks[active] < _SETBACKS)
+            active, moves, J = active[goes_on], moves[goes_on], identity + jet[:, 1:, goes_on]
+            normal = np.einsum("kip,kjp->ijp", J, J)
+            normal += _DAMPING * normal.trace() * identity
+            steps = _solved(normal, np.einsum("kip,kp->ip", J, misses[:, goes_on]))
+            X[active] += (steps / np.maximum(abs(steps).max(axis=0) / _LONGEST_STEP, 1)).T
+        X[self.is_curved & (last > _ARRIVED)] = np.nan
         return X
+
+    def enclosing_planes(self) -> tuple[Points, Points]:
+        """Planes parallel to the straight facets, such that normal . x <= level in the whole cell.
+
+        Returns:
+            Their unit normals (cells, n + 1, n), and their levels (cells, n + 1).
+        """
+        gradients = self.straight_gradients
+        normals = np.concatenate([gradients.sum(axis=1, keepdims=True), -gradients], axis=1)
+        normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+        straight = (self.vertices @ normals.mT).max(axis=1)
+        # A polynomial is a mean of its coefficients in Bernstein's basis.
+        bernstein = basix.tabulate_polynomials(
+            basix.PolynomialType.bernstein, CELLS[self.n], self.degree, self.element.points
+        )
+        moves = np.linalg.inv(bernstein.T) @ self.displacements
+        return normals, straight + (moves @ normals.mT).max(axis=1)
 
     def bent_facets(self) -> NDArray[np.bool_]:
         """Whether each facet leaves the plane of its vertices by more than rounding."""

@@ -45,7 +45,9 @@ def _slack(measures: Survey) -> float:
     return _SLACK * max(abs(measures.lower).max(), abs(measures.upper).max())
 
 
-def _candidates(mesh: Mesh, x: Points, cells: Indices, padding: float) -> Located:
+def _candidates(
+    mesh: Mesh, x: Points, cells: Indices, padding: float
+) -> tuple[NDArray[np.intp], Indices]:
     """The pairs of a point of x (count, 3) and one of `cells` whose padded box holds it."""
     n = mesh.topology.dim
     if len(x):
@@ -56,13 +58,33 @@ def _candidates(mesh: Mesh, x: Points, cells: Indices, padding: float) -> Locate
             near &= (along <= wanted.max() + padding)[nodes].any(axis=1)
         cells = cells[near]
     if len(cells) == 0:
-        return Located(np.zeros(0, np.intp), cells, np.zeros((0, n)))
+        return np.zeros(0, np.intp), cells
     # DOLFINx reads out of bounds if a point misses a tree of one cell, so that cell goes in twice.
     copies = 2 if len(cells) == 1 else 1
     tree = geometry.bb_tree(mesh, n, entities=cells.repeat(copies), padding=padding)
     found = geometry.compute_collisions_points(tree, x)
     points = np.repeat(np.arange(len(x)), np.diff(found.offsets))[::copies]
-    cells, X = found.array[::copies], np.empty((len(points), n))
+    return points, found.array[::copies]
+
+
+def _within_planes(
+    mesh: Mesh, x: Points, points: NDArray[np.intp], cells: Indices, reach: NDArray[np.float64]
+) -> tuple[NDArray[np.intp], Indices]:
+    """The pairs whose point may lie within its `reach` of the cell.
+
+    A box holds many others, on which Newton's method would spend most of its time.
+    """
+    distinct, which = np.unique(cells, return_inverse=True)
+    normals, levels = cell_geometry(mesh, distinct).enclosing_planes()
+    is_near = np.empty(len(cells), bool)
+    for part in chunks(len(cells)):
+        heights = np.einsum("pfi,pi->pf", normals[which[part]], x[points[part], : normals.shape[2]])
+        is_near[part] = (heights - levels[which[part]] <= reach[part, None]).all(axis=1)
+    return points[is_near], cells[is_near]
+
+
+def _pulled_back(mesh: Mesh, x: Points, points: NDArray[np.intp], cells: Indices) -> Located:
+    X = np.empty((len(points), mesh.topology.dim))
     for part in chunks(len(cells)):
         X[part] = cell_geometry(mesh, cells[part]).pull_back(x[points[part]])
     return Located(points, cells, X)
@@ -75,7 +97,7 @@ def _near_cells(mesh: Mesh, measures: Survey, x: Points) -> tuple[Located, NDArr
     """
     cells, slack = cell_indices(mesh), _slack(measures)
     is_curved = measures.is_curved[cells]
-    straight = _candidates(mesh, x, cells[~is_curved], slack)
+    straight = _pulled_back(mesh, x, *_candidates(mesh, x, cells[~is_curved], slack))
     straight = straight.where(
         barycentric(straight.X).min(axis=1) >= -slack / measures.h[straight.cells]
     )
@@ -86,10 +108,14 @@ def _near_cells(mesh: Mesh, measures: Survey, x: Points) -> tuple[Located, NDArr
     bulges = np.linalg.norm(cell_geometry(mesh, cells).displacements, axis=2).max(axis=1)
     size = (measures.upper - measures.lower).max()
     reach = _WALL_ERROR * bulges + np.minimum(_FEW_DIGITS * size, measures.h[cells]) + slack
-    curved = _candidates(mesh, x, cells, (reach + _BETWEEN_NODES * bulges).max())
+    pairs = _candidates(mesh, x, cells, (reach + _BETWEEN_NODES * bulges).max())
+    pairs = _within_planes(mesh, x, *pairs, reach[np.searchsorted(cells, pairs[1])])
+    curved = _pulled_back(mesh, x, *pairs)
     curved = curved.where(np.isfinite(curved.X).all(axis=1))
-    feet = cell_geometry(mesh, curved.cells).points(nearest_inside(curved.X)[:, None])[:, 0]
-    gaps = np.linalg.norm(feet - x[curved.points, : feet.shape[1]], axis=1)
+    outside, gaps = curved.where(is_out := barycentric(curved.X).min(axis=1) < 0), 0.0 * is_out
+    ends = np.stack([outside.X, nearest_inside(outside.X)], axis=1)
+    ends = cell_geometry(mesh, outside.cells).points(ends)
+    gaps[is_out] = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
     near = gaps <= reach[np.searchsorted(cells, curved.cells)]
     return _joined(straight, curved.where(near)), np.pad(gaps[near], (len(straight.points), 0))
 

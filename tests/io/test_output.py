@@ -2,7 +2,6 @@
 
 import warnings
 import xml.etree.ElementTree as ET
-from base64 import b64decode
 from math import factorial, perm
 from pathlib import Path
 
@@ -25,6 +24,7 @@ from helpers import (
     space,
     stock_twin,
 )
+from written import area, numbers, steps, vtu_arrays
 
 import basix_hm
 from basix_hm.fem.extremes import extremes
@@ -54,12 +54,6 @@ def test_values_and_derivatives(n, suffix, shared_path):
         x = arrays["Points"].reshape(-1, 3).T
         np.testing.assert_allclose(arrays["w"], cubic(x), atol=1e-10)
         np.testing.assert_allclose(arrays["w_xx"], 2 + 6 * x[0] + 2 * x[1], atol=1e-8)
-
-
-def numbers(array):
-    if array.get("format") == "binary":
-        return np.frombuffer(b64decode(array.text)[8:], array.get("type").lower())
-    return np.array((array.text or "").split(), float)
 
 
 def test_nothing_is_lost_in_a_vtu_file(shared_path):
@@ -165,15 +159,6 @@ def test_plot_shows_the_values(n, shared_path):
         np.testing.assert_allclose(row, ((np.arange(len(row)) + 0.5) / len(row)) ** 2, atol=1e-10)
 
 
-def vtu_arrays(path):
-    """The arrays of all pieces of a file."""
-    arrays = {}
-    for array in ET.parse(path).iter("DataArray"):
-        values = numbers(array).reshape(-1, int(array.get("NumberOfComponents", 1)))
-        arrays.setdefault(array.get("Name", "Points"), []).append(values)
-    return {name: np.vstack(parts) for name, parts in arrays.items()}
-
-
 @pytest.mark.parametrize("suffix", [".vtu", ".pvd", ".xdmf", ".bp"])
 def test_a_list_of_li_wu_and_stock_functions(suffix, shared_path):
     msh = irregular(2, 2)
@@ -195,20 +180,6 @@ def test_a_list_of_li_wu_and_stock_functions(suffix, shared_path):
     assert (shared_path / f"u{suffix}").exists()
     with pytest.raises(ValueError, match="one mesh"):
         basix_hm.write(shared_path / "u.vtu", [functions[0], fem.Function(space(box(2, 2), 2))])
-
-
-def steps(path):
-    """The time and the mean of u for each step of a series."""
-    found = []
-    for entry in ET.parse(path).iter("DataSet"):
-        values = vtu_arrays(path.parent / entry.get("file"))["u"]
-        found.append((float(entry.get("timestep")), values.mean()))
-    for grid in ET.parse(path).findall(".//Grid/Grid"):
-        name, key = grid.findtext("Attribute/DataItem").split(":")
-        with h5py.File(path.parent / name, locking=False) as file:
-            found.append((float(grid.find("Time").get("Value")), file[key][:].mean()))
-    COMM.barrier()
-    return np.array(found)
 
 
 @pytest.mark.parametrize("suffix", [".pvd", ".xdmf"])
@@ -256,12 +227,6 @@ def test_a_second_call_for_one_time_loses_nothing_unnoticed(shared_path):
         assert not caught
         basix_hm.write(path, [other, u], t=0.3)
     assert COMM.rank or "replaces the step" in str(caught[0].message)
-
-
-def area(path):
-    """That which closed loops of opposite senses enclose."""
-    loops = path.to_polygons()
-    return abs(sum(p[:-1, 0] @ p[1:, 1] - p[1:, 0] @ p[:-1, 1] for p in loops)) / 2
 
 
 @pytest.mark.parametrize("n", [2, 3])

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from basix_hm.fem.extremes import Extreme, on_a_peak
+from basix_hm.fem.extremes import PEAK_RADIUS, Extreme, within
 from basix_hm.mesh.frame import Frame
 
 Points = NDArray[np.float64]
@@ -200,8 +200,8 @@ def _mark(panel: Axes, scene: Scene, field: Field, view: View) -> dict[str, Line
 
 def _is_singular(field: Field, scene: Scene) -> bool:
     """Whether the field's `peak` is, so that its value depends on the mesh."""
-    size = np.ptp(scene.box, axis=0).max()
-    return bool(on_a_peak(peak(field.low, field.high).x, field.singular, size))
+    radius = PEAK_RADIUS * np.ptp(scene.box, axis=0).max()
+    return bool(within(radius, peak(field.low, field.high).x, field.singular))
 
 
 def _caption(field: Field, scene: Scene) -> str:

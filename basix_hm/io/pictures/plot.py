@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from basix_hm.fem.extremes import extremes, on_a_peak, shown
+from basix_hm.fem.extremes import extremes, shown, within
 from basix_hm.fem.pointwise.admission import converging
 from basix_hm.fem.pointwise.sampler import Sampler
 from basix_hm.io.fields import KINDS, Fields, named
@@ -28,6 +28,8 @@ _PIXELS = {1: 2000, 2: 400, 3: 160}
 _DOTS_PER_INCH = 160
 # A slice this near to a side of the box, in parts of the box, would show only the boundary data.
 _SKIN = 0.02
+# The colours leave out the flanks of a singular peak, up to this part of the box's longest side.
+_FLANKS = 0.05
 
 
 def _views(mesh: Mesh, box: Points, through: Points) -> list[View]:
@@ -59,17 +61,13 @@ def _pixels(u: Sampler, view: View, found: Located) -> Points:
 
 def _without_peaks(field: Field, singular: Points, box: Points) -> Field:
     """The field with the ends of its scale moved in from singular peaks, to cover the rest."""
-    n, size, pairs = (
-        box.shape[1],
-        np.ptp(box, axis=0).max(),
-        zip(field.views, field.values, strict=True),
-    )
-    rest = [values[~on_a_peak(view.x[..., :n], singular, size)] for view, values in pairs]
-    values = np.concatenate(rest)
+    n, radius = box.shape[1], _FLANKS * np.ptp(box, axis=0).max()
+    pairs = zip(field.views, field.values, strict=True)
+    values = np.concatenate([v[~within(radius, view.x[..., :n], singular)] for view, v in pairs])
     if len(values := values[np.isfinite(values)]) == 0:
         return field
     ends = zip((field.low, field.high), (values.min(), values.max()), strict=True)
-    low, high = (other if on_a_peak(x, singular, size) else own for (own, x), other in ends)
+    low, high = (other if within(radius, x, singular) else own for (own, x), other in ends)
     return field._replace(scale=(low, high), singular=singular)
 
 
