@@ -62,6 +62,7 @@ if TYPE_CHECKING:
     from basix_hm.io.mesh_input import read_mesh
     from basix_hm.io.pictures.plot import plot
     from basix_hm.io.writers.paraview import write
+    from basix_hm.mesh.curving import curved_mesh
     from basix_hm.mesh.periodic_box import periodic_box
     from basix_hm.multigrid.cycle import set_multigrid
     from basix_hm.solvers.eigen.problem import EigenProblem
@@ -80,6 +81,7 @@ __all__ = [
     "ReferenceElement",
     "clamped",
     "create_element",
+    "curved_mesh",
     "element",
     "error_indicator",
     "errornorm",
@@ -111,6 +113,7 @@ _NEED_DOLFINX = {
     "LinearProblem": "solvers.linear",
     "NonlinearProblem": "solvers.nonlinear.problem",
     "clamped": "fem.conditions.on_facets",
+    "curved_mesh": "mesh.curving",
     "error_indicator": "accuracy.indicator",
     "errornorm": "fem.norms",
     "evaluate": "accuracy.probes",

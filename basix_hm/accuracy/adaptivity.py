@@ -10,9 +10,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.accuracy.curves import check_flat
+from basix_hm.accuracy.curves import following
 from basix_hm.mesh.cells import cell_indices
-from basix_hm.mesh.labels import Tags
+from basix_hm.mesh.labels import Tags, check_tags
 from basix_hm.mesh.refinement import refine_cells
 from basix_hm.mesh.snapping import Snap
 from basix_hm.parallel.collective import anywhere
@@ -42,7 +42,8 @@ def refine_worst(
         eta: A piecewise constant function, as from `error_indicator`.
         fraction: A smaller one gives better meshes but takes more steps. 1 refines all cells.
         tags: `MeshTags`, or a list, tuple or dict of them, to carry along.
-        snap: A map that puts new vertices on a curved boundary, as for `extrapolate`.
+        snap: A map that puts new nodes on the true shape, as for `extrapolate`. Without it, the
+            new cells fill the old ones, straight or curved.
 
     Returns:
         The new mesh, balanced and ghosted; with `tags`, a pair of it and its tags.
@@ -70,9 +71,9 @@ def refine_worst(
     if anywhere(mesh.comm, not np.isfinite(sizes).all()):
         raise ValueError("eta is NaN or infinite in some cell.")
     marked = cells if fraction == 1 else cells[_worst(mesh.comm, sizes, fraction)]
-    if snap is None:
-        check_flat(mesh)
-    fine, fine_tags = refine_cells(mesh, marked, tags, snap)
+    check_tags(mesh, tags)
+    with following(mesh, snap, tags):
+        fine, fine_tags = refine_cells(mesh, marked, tags, snap)
     return fine if tags is None else (fine, fine_tags)
 
 

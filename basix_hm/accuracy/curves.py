@@ -9,54 +9,53 @@ from dolfinx.mesh import Mesh
 
 from basix_hm.fem.derivatives import check_function
 from basix_hm.mesh.boundary_shape import boundary_shape
-from basix_hm.mesh.cells import Indices, cell_entities, entity_parts
-from basix_hm.mesh.facets import times_listed
+from basix_hm.mesh.cells import Indices, cell_entities, entity_parts, geometry_degree
+from basix_hm.mesh.curving import declare_shape
+from basix_hm.mesh.facets import entities_of
+from basix_hm.mesh.known_shape import known_shape
 from basix_hm.mesh.labels import Tags
-from basix_hm.mesh.snapping import Snap, declare_curves
+from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 
 
-def check_flat(mesh: Mesh) -> None:
-    """For a mesh that is about to be refined without a snap. Collective."""
-    shape = boundary_shape(mesh)
-    if anywhere(mesh.comm, (shape.curved | shape.subdivided).any()):
-        warn_inaccurate(
-            mesh.comm,
-            "The boundary looks curved, but new vertices will lie on its flat facets. So results "
-            "tend to those for the first mesh's shape, and no error bound covers the difference. "
-            "Pass the true boundary as snap, or snap=lambda x: x if the facets are that boundary.",
-        )
-
-
 @contextmanager
 def following(mesh: Mesh, snap: Snap | None, tags: Tags) -> Iterator[bool]:
-    """Within the block, the facets that `snap` bends count as curves. Collective.
+    """For a mesh that is about to be refined: within the block, `snap` tells its shape. Collective.
 
-    It gives whether there are any on the boundary.
+    It warns of a polygon that will stay one, and gives whether `snap` bends any of the boundary.
     """
+    comm, state, shape = mesh.comm, state_of(mesh), boundary_shape(mesh)
+    looks_curved = (shape.curved | shape.subdivided) & (geometry_degree(mesh) == 1)
     if snap is None:
-        check_flat(mesh)
+        if anywhere(comm, looks_curved.any()):
+            warn_inaccurate(
+                comm,
+                "The boundary looks curved, but new vertices will lie on its flat facets. So "
+                "results tend to those for the first mesh's shape, and no error bound covers the "
+                "difference. Pass the true boundary as snap, or snap=lambda x: x if the facets are "
+                "that boundary.",
+            )
         yield False
         return
-    state = state_of(mesh)
-    before = state.curved_facets, state.known_shape
+    before, known = state.known_shape, known_shape(mesh)
     try:
-        declare_curves(mesh, snap, tags)
-        yield anywhere(mesh.comm, boundary_shape(mesh).declared.any())
+        if not (known and known.snap is snap and known.is_complete):
+            declare_shape(mesh, snap, tags)
+        bent = boundary_shape(mesh).curved
+        # A flat facet next to a curve may look like a part of it.
+        others = entity_parts(mesh, mesh.topology.dim - 1, np.flatnonzero(looks_curved), 0)
+        is_missed = ~entities_of(mesh, bent, 0)[others].any(axis=1)
+        # A snap that bends nothing vouches for a polygon.
+        if anywhere(comm, bent.any()) and anywhere(comm, is_missed.any()):
+            warn_inaccurate(
+                comm,
+                "A part of the boundary looks curved, but is not among the curves that the new "
+                "vertices follow. Unless it really is a polygon, the results miss the difference.",
+            )
+        yield anywhere(comm, bent.any())
     finally:
-        state.curved_facets, state.known_shape = before
-
-
-def check_followed(mesh: Mesh) -> None:
-    """For a mesh that was refined with a snap. One that bends nothing vouches for a polygon."""
-    shape = boundary_shape(mesh)
-    if anywhere(mesh.comm, shape.declared.any()) and anywhere(mesh.comm, shape.subdivided.any()):
-        warn_inaccurate(
-            mesh.comm,
-            "A part of the boundary looks curved, but is not among the curves that the new "
-            "vertices follow. Unless it really is a polygon, the error bounds miss the difference.",
-        )
+        state.known_shape = before
 
 
 def check_derivative(uh: fem.Function, k: int, cells: Indices) -> None:
@@ -65,14 +64,13 @@ def check_derivative(uh: fem.Function, k: int, cells: Indices) -> None:
     A higher degree resolves the polygon's corners, where those of order above m are infinite.
     """
     basis, mesh = check_function(uh, "evaluate"), uh.function_space.mesh
-    if k <= basis.m or basis.key.is_lowest or basis.n == 1:
+    if k <= basis.m or basis.key.is_lowest or basis.n == 1 or geometry_degree(mesh) > 1:
         return
-    facets = np.flatnonzero(boundary_shape(mesh).curved)
-    on_curve = times_listed(mesh, 0, entity_parts(mesh, basis.n - 1, facets, 0)) > 0
+    on_curve = entities_of(mesh, boundary_shape(mesh).curved, 0)
     if anywhere(mesh.comm, on_curve[cell_entities(mesh, 0)[cells]].any()):
         warn_inaccurate(
             mesh.comm,
             f"Derivatives of order {k}, such as a shear force, are wrong in the cells at a curved "
-            "boundary, because the polygon has corners there. Read them two cells further in, or "
-            "recover them at the lowest degree.",
+            "boundary, because the polygon has corners there. Use curved cells, or read them two "
+            "cells further in.",
         )

@@ -1,4 +1,4 @@
-"""The curve that a polygon stands for, as an arc over each of its sides.
+"""The curve that a polygon stands for, as an arc over each of its edges.
 
 An arc is known by its angles to the chord at both ends. If they are equal it is circular, and
 otherwise a blend of two circular ones.
@@ -12,16 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from basix_hm.mesh.facets import checked_facets, on_boundary, times_listed
-from basix_hm.mesh.polylines import (
-    Mask,
-    Numbers,
-    Polylines,
-    Sides,
-    as_complex,
-    polylines,
-    preceding,
-    sides,
-)
+from basix_hm.mesh.guessing import chords, further, left_turns
+from basix_hm.mesh.joints import Joints, Mask, Numbers
 from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import on_all_ranks
@@ -30,7 +22,7 @@ from basix_hm.parallel.collective import on_all_ranks
 _SAMPLES = 8
 # The true curve may miss our arc by this part of the arc's height.
 _DOUBT = 0.25
-# Curvatures that differ by less than this over the length of a side agree.
+# Curvatures that differ by less than this over the length of an edge agree.
 _AGREE = 1e-13
 
 
@@ -38,7 +30,7 @@ class Arcs(NamedTuple):
     """Points of the plane are complex numbers here, and an arc of positive angle lies to the left.
 
     Attributes:
-        starts, chords: The first vertex of each side, and the vector to the second.
+        starts, chords: The first vertex of each edge, and the vector to the second.
         angles: Those between the arc and its chord at both vertices: (sides, 2).
         tree: Of `_SAMPLES` points on each arc in turn.
     """
@@ -50,7 +42,7 @@ class Arcs(NamedTuple):
 
     def project(self, x: Numbers) -> tuple[Numbers, Mask]:
         """Move points (count, 2) between a chord and its arc onto the arc; say which those are."""
-        z = as_complex(x)
+        z = x @ [1, 1j]
         near = self.tree.query(x, min(2 * _SAMPLES, self.tree.n))[1] // _SAMPLES
         local = (z[:, None] - self.starts[near]) / self.chords[near]
         target = _on_arc(self.angles[near], local.real.clip(0, 1))
@@ -71,43 +63,47 @@ def _on_arc(angles: Numbers, t: Numbers) -> NDArray[np.complex128]:
     return t + 2j * t * (1 - t) * np.sin(angle) / (root + np.cos(angle))
 
 
-def _end_angles(found: Sides) -> Numbers:
-    """For each directed side, the angle by which the arc has turned left of it at its end."""
-    length, after, before = found.length, found.following, preceding(found.following)
-    reverse = np.arange(len(after)) ^ 1
-    # The circle through three vertices.
-    span = abs(length + length[after] * np.exp(1j * found.turn))
-    inside = found.is_smooth & found.is_chord & found.is_chord[after]
-    circle = np.where(inside, 2 * np.sin(found.turn) / span, np.nan)
+def _end_angles(edges: Joints, is_chord: Mask, is_smooth: Mask) -> Numbers:
+    """For each end of each edge, the angle by which the arc has turned left of the edge there."""
+    length, turn, is_chord = edges.width, left_turns(edges), is_chord[:, None]
+    # The curvature of the circle through three vertices, at five vertices in a row.
+    span = abs(length + edges.across(length) * np.exp(1j * turn))
+    inside = is_smooth & is_chord & edges.across(is_chord)
+    here = np.divide(2 * np.sin(turn), span, out=np.zeros_like(span), where=inside)
+    ahead, known = (further(edges, values) for values in (here, 1.0 * inside))
+    here, ahead = np.where(inside, here, np.nan), np.where(known, ahead, np.nan)
+    behind, far_behind = -here[:, ::-1], -ahead[:, ::-1]
 
-    # Three sets of four vertices hold a side. Those that lie on one circle are trusted most, so
+    # Three sets of four vertices hold an edge. Those that lie on one circle are trusted most, so
     # that a change of radius spoils no arc.
-    guesses = np.array([circle[before], (circle[before] + circle) / 2, circle]) * length / 2
-    misses = abs(guesses - np.array([circle[before][before], circle, circle[after]]) * length / 2)
+    guesses = np.array([behind, (behind + here) / 2, here]) * length / 2
+    misses = abs(guesses - np.array([far_behind, here, ahead]) * length / 2)
     misses = np.where(np.isnan(misses), np.nan_to_num(abs(guesses), nan=1), misses) + _AGREE
     weights = misses**-2.0 * ~np.isnan(guesses)
     sine = (weights * np.nan_to_num(guesses)).sum(axis=0) / (weights.sum(axis=0) + _AGREE)
-    angle, doubt = np.arcsin(sine.clip(-1, 1)), misses.min(axis=0) * found.is_chord
+    angle, doubt = np.arcsin(sine.clip(-1, 1)), misses.min(axis=0) * is_chord
 
     # The arcs should meet without a kink. Each gives way as far as it is in doubt.
-    kink = found.turn - angle - angle[after]
-    change = (kink * doubt / (doubt + doubt[after] + _AGREE)).clip(-4 * doubt, 4 * doubt)
-    return angle + np.where(found.is_smooth, change, -(change * found.is_smooth)[reverse])
+    kink = turn - angle + edges.across(angle)
+    change = (kink * doubt / (doubt + edges.across(doubt) + _AGREE)).clip(-4 * doubt, 4 * doubt)
+    return angle + np.where(is_smooth, change, -(change * is_smooth)[:, ::-1])
 
 
-def arcs(lines: Polylines, found: Sides) -> Arcs:
-    """An arc for each facet, over the whole of its side; a flat one where there is no curve."""
-    ends = _end_angles(found)[:-2].reshape(-1, 2)
-    heads, vectors = as_complex(lines.x[:-2:2]), as_complex(lines.vectors[:-2:2])
-    length, ahead = found.length[:-2:2], found.ahead[:-2:2]
-    # An edge that is part of a straight side stands for itself, since the side may be a loop.
-    is_chord = found.is_chord[:-2:2]
-    length, ahead = np.where(is_chord, length, abs(vectors)), is_chord * ahead
-    chords = vectors / abs(vectors) * length
-    starts, angles = heads + (ahead / length - 1) * chords, ends[:, ::-1] * [1, -1]
-    t = 1 - (ahead[:, None] + abs(vectors)[:, None] * np.linspace(0, 1, _SAMPLES)) / length[:, None]
-    z = (starts[:, None] + chords[:, None] * _on_arc(angles[:, None], t)).ravel()
-    return Arcs(starts, chords, angles, KDTree(np.column_stack([z.real, z.imag])))
+def _arcs(mesh: Mesh, edges: Joints, chosen: Mask) -> Arcs | None:
+    """The arcs over the chords among some edges, on all ranks. Collective."""
+    is_chord, is_smooth = chords(mesh, edges, is_told=True)
+    is_chord &= chosen[edges.pieces]
+    angles = _end_angles(edges, is_chord, is_smooth)
+    # The next edges get flat arcs, which claim the points on them.
+    needed = edges.on_joints(is_chord)[edges.joints].any(axis=1)
+    own = edges.vertices[needed] @ [1, 1j], angles[needed] * [1, -1]
+    # A snap may be asked about any point, since refinement moves cells to other ranks.
+    z, angles = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
+    if not len(z):
+        return None
+    starts, vectors = z[:, :1], z[:, 1:] - z[:, :1]
+    z = (starts + vectors * _on_arc(angles[:, None], np.linspace(0, 1, _SAMPLES))).ravel()
+    return Arcs(starts[:, 0], vectors[:, 0], angles, KDTree(np.column_stack([z.real, z.imag])))
 
 
 def snap_to_arcs(mesh: Mesh, facets: ArrayLike) -> Snap:
@@ -123,15 +119,9 @@ def snap_to_arcs(mesh: Mesh, facets: ArrayLike) -> Snap:
         given = checked_facets(facets, len(boundary))
     chosen = times_listed(mesh, 1, given) > 0
 
-    # The rest of the boundary gets flat arcs, which claim the points on it.
-    curved = []
-    for part in (boundary, ~boundary):
-        lines = polylines(mesh, np.where(chosen, 2, boundary) * part)
-        told = lines.labels > 1
-        found = sides(lines, told)
-        is_chord = found.is_chord & found.is_whole & told
-        if is_chord.any():
-            curved.append(arcs(lines, found._replace(is_chord=is_chord)))
+    labels = np.where(chosen, 2, boundary)
+    found = [_arcs(mesh, Joints(mesh, 1, labels * part), chosen) for part in (boundary, ~boundary)]
+    curved = [arcs for arcs in found if arcs]
     if not curved:
         raise ValueError(
             "These facets do not look like chords of a curve: they are straight, or they turn by "

@@ -54,6 +54,11 @@ def cell_nodes(mesh: Mesh) -> Indices:
     return _all_nodes(mesh)[:, : mesh.topology.dim + 1]
 
 
+def geometry_degree(mesh: Mesh) -> int:
+    """1 for a straight mesh, and more for one whose cells may be curved."""
+    return mesh.ufl_domain().ufl_coordinate_element().degree
+
+
 def cell_geometry(mesh: Mesh, cells: Cells) -> Simplices:
     """The shape of some cells, straight or curved."""
     nodes = mesh.geometry.x.take(_all_nodes(mesh)[cells], axis=0)[..., : mesh.topology.dim]

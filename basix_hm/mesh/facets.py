@@ -6,7 +6,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices
+from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices, entity_parts
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import (
     anywhere,
@@ -33,6 +33,12 @@ def on_boundary(mesh: Mesh) -> NDArray[np.bool_]:
     n = mesh.topology.dim
     of_owned_cells = cell_entities(mesh, n - 1)[: len(cell_indices(mesh))]
     return times_listed(mesh, n - 1, of_owned_cells) == 1
+
+
+def entities_of(mesh: Mesh, facets: NDArray[np.bool_], dim: int) -> NDArray[np.bool_]:
+    """Whether each local entity of a dimension lies in one of some facets. Collective."""
+    parts = entity_parts(mesh, mesh.topology.dim - 1, np.flatnonzero(facets), dim)
+    return times_listed(mesh, dim, parts) > 0
 
 
 def curved_facets(mesh: Mesh) -> NDArray[np.bool_]:

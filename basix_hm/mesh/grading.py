@@ -4,13 +4,14 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.mesh.boundary_shape import boundary_shape, sharp_vertices, turns
-from basix_hm.mesh.cells import cell_entities, cell_vertices, entity_vertices, owned_where
+from basix_hm.mesh.boundary_shape import boundary_shape, sharp_vertices
+from basix_hm.mesh.cells import cell_entities, cell_geometry, entity_vertices, owned_where
 from basix_hm.mesh.facets import on_boundary
-from basix_hm.mesh.labels import Tags, drawn_by
+from basix_hm.mesh.joints import Joints
+from basix_hm.mesh.labels import Tags, check_tags, drawn_by
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.points import agreed_points
-from basix_hm.mesh.refinement import check_refinable, refine_edges
+from basix_hm.mesh.refinement import refine_edges
 from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.survey import survey
 from basix_hm.reference.dofs import sub_simplices
@@ -28,15 +29,15 @@ def corner_points(mesh: Mesh, tags: Tags = None) -> NDArray[np.float64]:
     Tagged points count, and so do the ends of tagged lines and of interfaces between tagged cells.
     The vertices of a polygon that looks like a curve do not, nor do the edges of a polyhedron.
     """
-    check_refinable(mesh, tags)
+    check_tags(mesh, tags)
     n, boundary, corners = mesh.topology.dim, on_boundary(mesh), boundary_shape(mesh).corners
     for dim, labels in drawn_by(mesh, tags):
         if n == 1:
             # A solution is smooth up to the ends of an interval.
             corners = corners | ((labels > 0) & ~boundary)
         elif (n, dim) == (2, 1):
-            inner = boundary_shape(mesh, (labels > 0) & ~boundary)
-            corners = corners | inner.corners | (turns(mesh, 1, labels) == np.pi)
+            inner, lines = boundary_shape(mesh, (labels > 0) & ~boundary), Joints(mesh, 1, labels)
+            corners = corners | inner.corners | lines.on_joints(~lines.is_joined)
         else:
             corners = corners | sharp_vertices(mesh, dim, labels)
     own = entity_vertices(mesh, 0, owned_where(mesh, 0, corners))[:, 0]
@@ -47,8 +48,10 @@ def angles_at(mesh: Mesh, vertices: NDArray[np.float64]) -> NDArray[np.float64]:
     """The angle in degrees that a plane mesh fills at each of some vertices. Collective."""
     which, cells, X = located(mesh, np.pad(vertices, ((0, 0), (0, 1))))
     order = np.column_stack([1 - X.sum(axis=1), X]).argsort(axis=1)
-    first, second, apex = np.take_along_axis(cell_vertices(mesh, cells) @ [1, 1j], order, 1).T
-    angles = abs(np.angle((first - apex) / (second - apex), deg=True))
+    corners = np.eye(3)[order, 1:]
+    jacobians = cell_geometry(mesh, cells).jacobians(corners[:, 2:])[:, 0]
+    first, second = ((corners[:, :2] - corners[:, 2:]) @ jacobians.swapaxes(1, 2) @ [1, 1j]).T
+    angles = abs(np.angle(first / second, deg=True))
     return mesh.comm.allreduce(np.bincount(which, angles, len(vertices)))
 
 
@@ -66,7 +69,7 @@ def graded(
     Returns:
         The finer mesh and its tags.
     """
-    check_refinable(mesh, tags)
+    check_tags(mesh, tags)
     n, measures = mesh.topology.dim, survey(mesh)
     x = agreed_points(mesh.comm, points, 0, n, 1)[0]
     smallest = _SMALLEST * abs(np.array([measures.lower, measures.upper])).max()

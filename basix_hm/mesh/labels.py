@@ -9,7 +9,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from basix_hm.mesh.cells import cell_entities, cell_indices
-from basix_hm.parallel.collective import summed_over_ranks
+from basix_hm.mesh.survey import survey
+from basix_hm.parallel.collective import on_all_ranks, summed_over_ranks
 
 type Tags = MeshTags | Sequence[Tags] | Mapping[str, Tags] | None
 # For each local entity of some dimension, the number of its group from 1 on, or 0.
@@ -30,6 +31,22 @@ def for_each(tags: Tags, function: Callable[[MeshTags], Any]) -> Any:
     raise TypeError(
         f"tags must be MeshTags, or a list, tuple or dict of them, not {type(tags).__name__}."
     )
+
+
+def check_tags(mesh: Mesh, tags: Tags) -> None:
+    """Raise unless this is a sound mesh of simplices, and these are its tags. Collective."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a DOLFINx mesh, not {type(mesh).__name__}.")
+    if not mesh.ufl_cell().is_simplex:
+        raise ValueError("The mesh must consist of intervals, triangles or tetrahedra.")
+    survey(mesh)
+
+    def check(one: MeshTags) -> None:
+        if one.topology.index_map(0) is not mesh.topology.index_map(0):
+            raise ValueError("The tags belong to another mesh.")
+
+    with on_all_ranks(mesh.comm):
+        for_each(tags, check)
 
 
 def tag_values(mesh: Mesh, tags: MeshTags) -> NDArray[np.float64]:

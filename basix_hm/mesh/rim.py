@@ -2,57 +2,50 @@
 
 import numpy as np
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
 
-from basix_hm.mesh.arcs import arcs
-from basix_hm.mesh.boundary_shape import boundary_shape, turns
-from basix_hm.mesh.cells import chunks, diameters, entity_parts, entity_vertices, owned_where
+from basix_hm.geometry.simplices import Points, barycentric
+from basix_hm.mesh.boundary_shape import boundary_shape
+from basix_hm.mesh.cells import chunks, diameters
 from basix_hm.mesh.facets import on_boundary
-from basix_hm.mesh.polylines import SHARP, polylines, sides
+from basix_hm.mesh.joints import Joints
 from basix_hm.mesh.state import state_of
 
 # Pairs of a point and a facet that are compared at a time.
 _PAIRS = 2**18
+# The true curve may miss the one that the turns suggest by this part of its height.
+_DOUBT = 0.25
 
 
-def _reach(
-    mesh: Mesh, boundary: NDArray[np.bool_], facets: NDArray[np.intp]
-) -> NDArray[np.float64]:
-    """How far a curved surface may lie from each of the `facets`. Collective."""
-    angles = turns(mesh, 2, 1 * boundary)[entity_parts(mesh, 2, facets, 1)]
-    x = entity_vertices(mesh, 2, facets)
-    widths = np.linalg.norm(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0]), axis=1) / diameters(x)
-    # A sphere bulges by a third of the width times the angle, and a cylinder by an eighth.
-    return (
-        boundary_shape(mesh).curved[facets] * widths * (angles * (angles < SHARP)).max(axis=1) / 2
-    )
+def _heights(mesh: Mesh) -> tuple[Points, Points]:
+    """The vertices of the owned facets that stand for a curve, and how far it may lie from each."""
+    n, shape = mesh.topology.dim, boundary_shape(mesh)
+    wall = Joints(mesh, n - 1, on_boundary(mesh))
+    # Of the turn at a joint, each facet has the share of its width.
+    shares = wall.width / (wall.width + wall.across(wall.width))
+    angles = (wall.turn * shares * ~shape.creases[wall.joints]).max(axis=1)
+    # A circle bulges by a quarter of the length times that angle, and a sphere by two thirds.
+    heights = angles * (diameters(wall.vertices) / 4 if n == 2 else wall.width.min(axis=1))
+    curved = shape.curved[wall.pieces]
+    return wall.vertices[curved], heights[curved]
 
 
-def from_the_rim(mesh: Mesh, x: NDArray[np.float64]) -> NDArray[np.float64]:
+def from_the_rim(mesh: Mesh, x: Points) -> Points:
     """Move those points (count, n) that a curved boundary could hold onto the mesh. Collective."""
-    n, boundary = mesh.topology.dim, on_boundary(mesh)
-    facets = owned_where(mesh, n - 1, boundary)
-    if n == 1 or mesh.comm.allreduce(len(facets)) == 0:
+    n = mesh.topology.dim
+    if n == 1:
         return x
-    if n == 2:
-        lines = polylines(mesh, 1 * boundary, state_of(mesh).curved_facets)
-        wanted = arcs(lines, sides(lines)).project(x)[1]
-        reach = np.full(len(facets), np.inf)
-    else:
-        wanted, reach = np.ones(len(x), bool), _reach(mesh, boundary, facets)
-
-    corners = entity_vertices(mesh, n - 1, facets[reach > 0])
-    reach, inverses = reach[reach > 0], np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    corners, heights = _heights(state_of(mesh).polygon or mesh)
+    inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
     distances, nearest = np.full(len(x), np.inf), x.copy()
-    for part in chunks(int(wanted.sum()) if len(reach) else 0, 1 + _PAIRS // (1 + len(reach))):
-        points = np.flatnonzero(wanted)[part]
-        X = np.einsum("pfi,fij->pfj", x[points, None] - corners[:, 0], inverses)
-        weights = np.concatenate([1 - X.sum(axis=2, keepdims=True), X], axis=2).clip(0)
-        feet = np.einsum("pfv,fvi->pfi", weights / weights.sum(axis=2, keepdims=True), corners)
-        gaps = np.linalg.norm(feet - x[points, None], axis=2)
-        gaps[gaps > reach] = np.inf
-        best = np.arange(len(points)), gaps.argmin(axis=1)
-        distances[points], nearest[points] = gaps[best], feet[best]
+    for part in chunks(len(x) if len(heights) else 0, 1 + _PAIRS // (1 + len(heights))):
+        X = np.einsum("pfi,fij->pfj", x[part, None] - corners[:, 0], inverses)
+        weights = barycentric(X).clip(0)
+        weights /= weights.sum(axis=2, keepdims=True)
+        feet = np.einsum("pfv,fvi->pfi", weights, corners)
+        gaps = np.linalg.norm(feet - x[part, None], axis=2)
+        gaps[gaps > heights * (4 * weights.prod(axis=2) + _DOUBT if n == 2 else 1)] = np.inf
+        best = np.arange(len(gaps)), gaps.argmin(axis=1)
+        distances[part], nearest[part] = gaps[best], feet[best]
     all_distances, all_nearest = map(
         np.array, zip(*mesh.comm.allgather((distances, nearest)), strict=True)
     )

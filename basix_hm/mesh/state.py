@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
     from basix_hm.mesh.frame import Frame
+    from basix_hm.mesh.known_shape import KnownShape
     from basix_hm.mesh.survey import Survey
 
 
@@ -26,8 +27,8 @@ class MeshState:
         nodes: The geometry nodes of its cells, once they were asked for.
         survey: Its measures, as of the last time that it was checked.
         frame: Where it lay in the space of its file, if it came from one.
-        curved_facets: Whether a map onto the true boundary is known to bend each facet.
-        known_shape: What a geometry or a snap has told of the true shape; see `known_shape.py`.
+        known_shape: What a geometry or a snap has told of the true shape.
+        polygon: The first straight mesh with the same boundary, if this one came from it.
         is_refined: Whether it came from a coarser mesh, so that its numbering depends on the ranks.
         is_halved: Whether it came from halving, which leaves vertices in the order for the next.
         warned_of: The topics of the warnings that come once for a mesh.
@@ -36,8 +37,8 @@ class MeshState:
     nodes: NDArray[np.int32] | None = None
     survey: "Survey | None" = None
     frame: "Frame | None" = None
-    curved_facets: NDArray[np.bool_] | None = None
-    known_shape: tuple[int, NDArray[np.int8], NDArray[np.bool_]] | None = None
+    known_shape: "KnownShape | None" = None
+    polygon: "Mesh | None" = None
     is_refined: bool = False
     is_halved: bool = False
     warned_of: set[str] = field(default_factory=set)

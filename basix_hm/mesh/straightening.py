@@ -25,6 +25,7 @@ from basix_hm.mesh.cells import (
     owned_where,
 )
 from basix_hm.mesh.facets import on_boundary, times_listed
+from basix_hm.mesh.known_shape import declare, known_shape
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere
 from basix_hm.parallel.reduce_by_key import ReductionByKey
@@ -224,7 +225,11 @@ def straighten(mesh: Mesh, cells: Indices, local: NDArray[np.intp]) -> None:
     chosen = times_listed(mesh, n - 1, cell_entities(mesh, n - 1)[cells, local]) > 0
     boundary = on_boundary(mesh)
     walls = [wall for wall in (boundary, chosen & ~boundary) if anywhere(mesh.comm, wall.any())]
-    planes = [_Planes(mesh, wall) for wall in walls]
+    # The tiny facets of a graded curve look flat.
+    known = known_shape(mesh)
+    planes = [_Planes(mesh, wall & ~known.curved if known else wall) for wall in walls]
     if anywhere(mesh.comm, any((each.is_crumpled & chosen).any() for each in planes)):
         _onto(mesh, planes)
         survey(mesh)
+        if known:
+            declare(mesh, known.curved, known.creases, known.snap, known.is_complete)

@@ -21,9 +21,10 @@ from basix_hm.fem.conditions.combined import Condition
 from basix_hm.io.mesh_input import MeshFile
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import Indices
+from basix_hm.mesh.curving import declare_curves
 from basix_hm.mesh.facets import on_boundary, times_listed
 from basix_hm.mesh.refinement import refine_uniformly
-from basix_hm.mesh.snapping import Snap, declare_curves
+from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.survey import survey
 from basix_hm.models.plate import Material
 from basix_hm.models.regions import Line, Overlay, Properties, Region, Zones, constant

@@ -12,11 +12,11 @@ import basix_hm
 from basix_hm.mesh.arcs import snap_to_arcs
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import cell_vertices, diameters, entity_vertices, owned_where
+from basix_hm.mesh.curving import declare_curves
 from basix_hm.mesh.facets import on_boundary
 from basix_hm.mesh.grading import corner_points, graded
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.refinement import refine_cells, refine_uniformly
-from basix_hm.mesh.snapping import declare_curves
 
 pytestmark = pytest.mark.parallel
 

@@ -14,13 +14,12 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.accuracy.curves import check_followed, following
+from basix_hm.accuracy.curves import following
 from basix_hm.accuracy.extrapolation.history import History, Rule
 from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, limit_of
 from basix_hm.accuracy.extrapolation.meshes import FinerMeshes, Level, hinged_order, is_coarse
 from basix_hm.accuracy.extrapolation.result import Extrapolation, Step
-from basix_hm.mesh.labels import Tags
-from basix_hm.mesh.refinement import check_refinable
+from basix_hm.mesh.labels import Tags, check_tags
 from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.state import Observations, observing
 from basix_hm.parallel.collective import on_all_ranks, warn_inaccurate
@@ -101,7 +100,7 @@ def extrapolate(
     """
     if not callable(quantity):
         raise TypeError("extrapolate takes a function of the mesh, and then the mesh.")
-    check_refinable(mesh, tags)
+    check_tags(mesh, tags)
     comm, n, start = mesh.comm, mesh.topology.dim, time.perf_counter()
     _check_tolerances(rtol, atol)
     if max_cells is not None:
@@ -137,8 +136,6 @@ def extrapolate(
                 obstacle += _JUMP * (record.cut_share > _NOTABLE * rtol)
                 break
             meshes.learn(level.mesh, record)
-        if snap is not None:
-            check_followed(level.mesh)
 
     # Doubts about the coarser meshes are settled by the bound, but those about the finest remain.
     for doubt in comm.bcast(doubts):

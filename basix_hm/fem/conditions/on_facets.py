@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.fem.conditions.boundary_data import ReadData, SharedData
@@ -17,13 +16,12 @@ from basix_hm.fem.conditions.state import Data, condition_state
 from basix_hm.fem.conditions.wall import Wall
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
 from basix_hm.fem.interpolation.canonical import interpolate
-from basix_hm.mesh.boundary_shape import boundary_shape
+from basix_hm.mesh.boundary_shape import on_curves
 from basix_hm.mesh.cells import Indices, cell_entities
-from basix_hm.mesh.facets import facet_cells, on_boundary, times_listed
+from basix_hm.mesh.facets import facet_cells
 from basix_hm.mesh.state import observed
 from basix_hm.mesh.straightening import straighten
 from basix_hm.mesh.survey import survey
-from basix_hm.parallel.collective import anywhere
 from basix_hm.reference.key import checked_integer
 
 if TYPE_CHECKING:
@@ -59,15 +57,6 @@ def condition(V: fem.FunctionSpace, g: fem.Function, mask: NDArray[np.bool_]) ->
     return fem.dirichletbc(g, [parent[dofs], dofs], V)
 
 
-def _on_curves(mesh: Mesh, facets: Indices) -> NDArray[np.bool_]:
-    """Whether each of the facets, on the boundary or inside, stands for a curved one."""
-    curved = boundary_shape(mesh).curved
-    inner = (times_listed(mesh, mesh.topology.dim - 1, facets) > 0) & ~on_boundary(mesh)
-    if anywhere(mesh.comm, inner.any()):
-        curved = curved | boundary_shape(mesh, inner).curved
-    return curved[facets]
-
-
 def _wall(
     V: fem.FunctionSpace,
     orders: Iterable[int],
@@ -92,7 +81,7 @@ def _wall(
     is_held = np.full(len(cells), not (curved and is_simple_support))
     # At the lowest degree of m = 2, only the lowest sub-simplices have values in any case.
     if curved is None and is_simple_support and basis.subdegree > 2:
-        is_held = ~_on_curves(mesh, cell_entities(mesh, basis.n - 1)[cells, local])
+        is_held = ~on_curves(mesh, cell_entities(mesh, basis.n - 1)[cells, local])
     return Wall(own_space(V), orders, cells, local, is_held)
 
 
