@@ -203,12 +203,18 @@ class Simplices:
     def is_tangled(self) -> NDArray[np.bool_]:
         """Whether each cell folds over itself, or is not finite."""
         tangled = np.zeros(len(self), bool)
+        if not self.is_curved.any():
+            return tangled
+        # The determinant is a polynomial, and this lattice is finer than it needs.
+        n, steps = self.n, self.n * (self.degree - 1) + 4
+        X = basix.create_lattice(CELLS[n], steps, basix.LatticeType.equispaced, True)
+        table = self.element.tabulate(1, X)[1:, :, :, 0]
         for part in self.curved_chunks():
-            # The determinant is a polynomial, and this lattice is finer than it needs.
-            steps, cells = self.n * (self.degree - 1) + 4, self[part]
-            X = basix.create_lattice(CELLS[self.n], steps, basix.LatticeType.equispaced, True)
-            J = cells.straight_gradients[:, None] @ cells.jacobians(X)
+            cells = self[part]
+            moves = cells.displacements @ cells.straight_gradients.swapaxes(1, 2)
+            # The derivatives of Y by X, as (n, n, cells, points).
+            J = moves.transpose(2, 0, 1)[:, None] @ table.swapaxes(1, 2)
             with np.errstate(invalid="ignore"):
-                ratios = determinant(J.transpose(2, 3, 0, 1))
+                ratios = determinant(J + np.eye(n)[:, :, None, None])
             tangled[part] = ~(ratios.min(axis=1) > -_HARMLESS_FOLD * ratios.max(axis=1))
         return tangled
