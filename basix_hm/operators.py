@@ -127,7 +127,9 @@ def interior_penalty(
     degree = max([k, *(basis.subdegree for f in functions for basis in bases_in(f.ufl_element()))])
     n, dimension = ufl.FacetNormal(domain), domain.topological_dimension
     # The cell's height over the facet, which stays right for stretched cells.
-    h = dimension * ufl.CellVolume(domain) / (ufl.FacetArea(domain) if dimension > 1 else 1)
+    h = abs(ufl.JacobianDeterminant(domain))
+    if dimension > 1:
+        h /= ufl.classes.FacetJacobianDeterminant(domain)
     penalty = _PENALTY * degree**2 * weight / h
 
     def flux(U: Expr, weight: Expr) -> Expr:

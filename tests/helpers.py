@@ -11,6 +11,8 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, geometry, la, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
 
 import basix_hm
 
@@ -115,6 +117,20 @@ def space(msh, m, **kwargs):
 def integrate(form, **kwargs):
     compiled = fem.form(form, **kwargs)
     return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def paired(form, v, u=None, **options):
+    """v . (A u) or v . b, from the assembled matrix or vector."""
+    compiled = fem.form(form, **options)
+    if u is None:
+        b = petsc.assemble_vector(compiled)
+        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    else:
+        A = petsc.assemble_matrix(compiled)
+        A.assemble()
+        b = A.createVecLeft()
+        A.mult(u.x.petsc_vec, b)
+    return b.dot(v.x.petsc_vec)
 
 
 def largest(values, comm=COMM):

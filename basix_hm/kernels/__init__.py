@@ -1,10 +1,13 @@
 """Compile forms and expressions that use the element into UFCx kernels.
 
-`compiler` runs these steps. `scalarize` and `differentiate` reduce an integrand to partial
-derivatives of single functions. `lowering` renames the derivatives of each Li-Wu function as
-components of one discontinuous function, its jet (see `jets`), which FFCx compiles quickly and
-without cancellation. A `program` maps physical DOFs to those components and back, with the cell's
-geometry recorded as C by `tracer`. `steps` writes the program as C, and `wrapper` puts that around
-FFCx's kernel. `constant_matrix` is a shorter way for the commonest matrices. `library` compiles and
-caches the result, with a `description` that tells the checks which derivatives the form takes.
+Every kernel has three steps. It takes derivatives of functions at points, computes the integrand's
+factors there, and sums those against the derivatives of the arguments. Only the middle step
+depends on the form.
+
+- `symbolic/` reduces a form to scalar operations on partial derivatives of single functions.
+- `bases/` has the maps from DOFs to such derivatives, on straight and on curved cells.
+- `writing/` makes C of the two.
+
+`compiler` runs them, and `library` compiles and caches the result. Its `description` tells the
+checks which derivatives the form takes. `tracer` records arithmetic as C, and `source` collects it.
 """

@@ -3,15 +3,26 @@
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from basix_hm.elements import bases_in
 
 # With no degree to spare, the error of the rule would be as large as that of the element.
 _SPARE = 2
+
+
+class _StraightDegrees(SumDegreeEstimator):
+    """UFL's estimate, as on a straight cell whatever the degree of the geometry is."""
+
+    def geometric_quantity(self, quantity: Expr) -> int:
+        return 0
+
+    def spatial_coordinate(self, x: Expr) -> int:
+        return 1
 
 
 def _is_no_polynomial(node: Expr) -> bool:
@@ -34,7 +45,7 @@ def default_degree(scalar: Expr) -> int:
     errs by h^(q + 1 + m - K) in the H^m norm, where K is the highest degree in the shape space. So
     the order k - m + 1 takes q = K + k - 2m.
     """
-    degree = int(np.max(estimate_total_polynomial_degree(scalar)))
+    degree = int(np.max(map_expr_dag(_StraightDegrees(1, {}), scalar)))
     arguments = extract_type(scalar, ufl.Argument)
     bases = [basis for v in arguments for basis in bases_in(v.ufl_element())]
     needed = max((b.degree + b.subdegree - 2 * b.m + _SPARE for b in bases), default=0)

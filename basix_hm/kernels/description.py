@@ -3,8 +3,8 @@
 import json
 from typing import NamedTuple
 
-from basix_hm.kernels.jets import Jet
-from basix_hm.kernels.lowering import Lowered
+from basix_hm.kernels.bases.jets import Derivative, Jet, stock_fields
+from basix_hm.kernels.symbolic.lowering import Lowered
 from basix_hm.reference.key import ElementKey
 from basix_hm.reference.multiindex import MultiIndex
 from basix_hm.reference.nodal import NodalBasis, nodal_basis
@@ -45,6 +45,17 @@ class Description(NamedTuple):
         return sum(max((sum(s.alpha) for s in slots), default=0) for slots in self.arguments)
 
 
+def argument_jets(lowered: Lowered) -> list[Jet]:
+    """For each argument, the jet with its stock fields and the derivatives of all integrals."""
+    scalars = [s for parts in lowered.integrals.values() for part in parts for s in part.scalars]
+    jets = []
+    for argument in lowered.arguments:
+        element = argument.ufl_element()
+        stock = [Derivative(field, ()) for field in stock_fields(element) if field]
+        jets.append(Jet(element.dim, stock + lowered.derivatives_in(scalars, argument)))
+    return jets
+
+
 def _slots(jet: Jet) -> list[object]:
     return [
         (field.dofs.start, field.basis and field.basis.key, alpha or (), r.start, r.stop)
@@ -55,7 +66,8 @@ def _slots(jet: Jet) -> list[object]:
 def description_source(lowered: Lowered) -> str:
     """C code whose `hm_description()` returns the text for `parse_description`."""
     # Only our own numbers go into the text, so it needs no escapes.
-    text = json.dumps([list(map(_slots, lowered.arguments)), lowered.vanished, lowered.excess])
+    slots = list(map(_slots, argument_jets(lowered)))
+    text = json.dumps([slots, lowered.vanished, lowered.excess])
     return f'const char* hm_description(void) {{ return "{text}"; }}\n'
 
 

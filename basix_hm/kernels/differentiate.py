@@ -78,8 +78,7 @@ class Differentiator:
         if isinstance(node, classes.ConstantValue):
             return ZERO
         if leaf := self.leaves.get(node):
-            summed = tuple(a + b for a, b in zip(leaf.alpha, alpha, strict=True))
-            return self.leaf(leaf._replace(alpha=summed))
+            return self._derive_leaf(leaf, alpha)
         if isinstance(node, classes.Sum | classes.Conj | classes.Real | classes.Imag):
             return rebuilt(node, [self(operand, alpha) for operand in operands])
         if isinstance(node, classes.Conditional):
@@ -96,6 +95,10 @@ class Differentiator:
                 if not isinstance(derivative, classes.Zero)
             ]
         )
+
+    def _derive_leaf(self, leaf: Leaf, alpha: MultiIndex) -> Expr:
+        summed = tuple(a + b for a, b in zip(leaf.alpha, alpha, strict=True))
+        return self.leaf(leaf._replace(alpha=summed))
 
     def _leibniz(self, a: Expr, b: Expr, alpha: MultiIndex) -> Expr:
         terms = []

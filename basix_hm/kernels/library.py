@@ -46,7 +46,7 @@ def _generator_digest() -> str:
         *package.glob("reference/*.py"),
         *package.glob("geometry/*.py"),
         *package.glob("kernels/**/*.py"),
-        *package.glob("kernels/**/*.c"),
+        *package.glob("kernels/**/*.[ch]"),
     ]
     return hashlib.sha256(b"".join(f.read_bytes() for f in sorted(files))).hexdigest()
 

@@ -45,8 +45,8 @@ def _integer_power(base: Expr, exponent: int) -> Expr:
 class Scalarizer:
     """Turns each component of an expression into scalar operators on `leaves`."""
 
-    def __init__(self, gdim: int) -> None:
-        self._differentiate = Differentiator()
+    def __init__(self, gdim: int, differentiate: Differentiator | None = None) -> None:
+        self._differentiate = differentiate or Differentiator()
         self.leaves = self._differentiate.leaves
         self._none = (0,) * gdim
         self._done: dict[Any, Any] = {}
@@ -98,7 +98,7 @@ class Scalarizer:
                 if any(alpha) or isinstance(node, classes.Zero):
                     return ZERO
                 return node[component] if component else node
-            case classes.Terminal():
+            case classes.Terminal() | classes.ReferenceValue():
                 return self._differentiate.leaf(Leaf(node, component, alpha, side))
             case classes.Indexed():
                 fixed = (

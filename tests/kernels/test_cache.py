@@ -8,7 +8,7 @@ import pytest
 from processes import run_python
 
 from basix_hm.kernels import library
-from basix_hm.kernels.steps import scratch
+from basix_hm.kernels.source import scratch
 
 SCRIPT = """
 import basix_hm, dolfinx, ufl

@@ -14,6 +14,7 @@ from helpers import (
     irregular,
     laplacian,
     largest,
+    paired,
     random_function,
     side,
     space,
@@ -26,20 +27,6 @@ from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 import basix_hm
 
 pytestmark = pytest.mark.parallel
-
-
-def paired(form, v, u=None, **options):
-    """v . (A u) or v . b, from the assembled matrix or vector."""
-    compiled = fem.form(form, **options)
-    if u is None:
-        b = petsc.assemble_vector(compiled)
-        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    else:
-        A = petsc.assemble_matrix(compiled)
-        A.assemble()
-        b = A.createVecLeft()
-        A.mult(u.x.petsc_vec, b)
-    return b.dot(v.x.petsc_vec)
 
 
 def check_bilinear(form, u, v, twins):

@@ -5,14 +5,17 @@ j exchanged applies its transpose to an element vector or matrix.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cache
 from math import lcm
 from typing import NamedTuple
 
 import numpy as np
 
-from basix_hm.kernels.jets import Field, Jet
-from basix_hm.kernels.tracer import Tracer, literal
+from basix_hm.kernels.bases.curved import Geometry, curved_map
+from basix_hm.kernels.bases.jets import Field, Jet
+from basix_hm.kernels.source import Shared, routine, with_padding
+from basix_hm.kernels.tracer import Tracer, traced_points
 from basix_hm.reference.geometry import inverse_jacobian
 from basix_hm.reference.multiindex import MultiIndex, of_order, symmetric_power
 from basix_hm.reference.nodal import NodalBasis
@@ -21,32 +24,13 @@ from basix_hm.reference.transformation import transformation
 
 # Larger integers are no longer exact in their products with a DOF's leading digits.
 _LARGEST_WEIGHT = 2**40
-# The lines of a `Table` are padded to a multiple of this, which products.c takes at a time.
-TABLE_BLOCK = 8
-
-
-class Routine(NamedTuple):
-    """A C function `void name(const double* x, double* values)` of a cell's vertices."""
-
-    name: str
-    size: int
-    source: str
-
-
-class Table(NamedTuple):
-    """A constant matrix in C, as the arrays `name_columns` and `name_rows` with padded lines."""
-
-    name: str
-    rows: int
-    columns: int
-    source: str
 
 
 class Stage(NamedTuple):
     """Steps (i, j, c), where c is a number or, if there is a routine, indexes its values."""
 
     steps: list[tuple[int, int, float]]
-    routine: Routine | None = None
+    routine: Shared | None = None
 
     def transposed(self) -> "Stage":
         """The stage that applies the transpose."""
@@ -54,16 +38,19 @@ class Stage(NamedTuple):
 
 
 class Product(NamedTuple):
-    """The dense steps z[target:] += table @ z[source:], or those of the table's transpose."""
+    """The dense steps z[target] += M @ z[source].
 
-    target: int
-    source: int
-    table: Table
+    `matrix` is a table or a routine. It holds M by columns and then by rows, with padded lines.
+    """
+
+    target: range
+    source: range
+    matrix: Shared
     is_transposed: bool = False
 
     def transposed(self) -> "Product":
         """The stage that applies the transpose."""
-        return Product(self.source, self.target, self.table, not self.is_transposed)
+        return Product(self.source, self.target, self.matrix, not self.is_transposed)
 
 
 class Program(NamedTuple):
@@ -76,37 +63,26 @@ class Program(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        """Whether it has products, as for the elements above the lowest degree."""
+        """Whether it has products, as above the lowest degree and on curved cells."""
         return any(isinstance(stage, Product) for stage in self.stages)
 
 
-def _traced_cell(n: int) -> tuple[Tracer, list[list[object]]]:
-    tracer = Tracer()
-    return tracer, [[tracer.term(f"x[{3 * v + i}]") for i in range(n)] for v in range(n + 1)]
-
-
-def _routine(name: str, tracer: Tracer, values: list[object]) -> Routine:
-    stores = "".join(f"values[{i}] = {literal(value)};\n" for i, value in enumerate(values))
-    head = f"void {name}(const double* restrict x, double* restrict values)"
-    return Routine(name, len(values), f"{head}\n{{\n{tracer.statements()}{stores}}}\n")
-
-
 @cache
-def _transformation(basis: NodalBasis) -> tuple[Routine, list[tuple[bool, int, int]]]:
+def _transformation(basis: NodalBasis) -> tuple[Shared, list[tuple[bool, int, int]]]:
     """The routine for the entries of S and -L, and for each (is it of L, row, column)."""
-    tracer, vertices = _traced_cell(basis.n)
-    S, L = transformation(basis, vertices, tracer)
+    tracer = Tracer()
+    S, L = transformation(basis, traced_points(tracer, basis.n + 1, basis.n), tracer)
     values = [s for *_, s in S] + [0 - entry for *_, entry in L]
     places = [(False, i, j) for i, j, _ in S] + [(True, i, j) for i, j, _ in L]
-    return _routine(f"hm_T_{basis.key.symbol}", tracer, values), places
+    return routine(f"hm_T_{basis.key.symbol}", values), places
 
 
 @cache
-def chain_rule_routine(n: int, k: int) -> Routine:
+def chain_rule_routine(n: int, k: int) -> Shared:
     """The routine for the matrix that takes reference to physical derivatives of order k."""
-    tracer, vertices = _traced_cell(n)
-    matrix = symmetric_power(list(zip(*inverse_jacobian(vertices), strict=True)), k)
-    return _routine(f"hm_chain_{k}_{n}", tracer, [entry for row in matrix for entry in row])
+    K = inverse_jacobian(traced_points(Tracer(), n + 1, n))
+    matrix = symmetric_power(list(zip(*K, strict=True)), k)
+    return routine(f"hm_chain_{k}_{n}", [entry for row in matrix for entry in row])
 
 
 @cache
@@ -131,58 +107,68 @@ def _mode_rows(basis: NodalBasis, k: int) -> list[tuple[list[float], float]]:
 
 
 @cache
-def mode_table(basis: NodalBasis, k: int) -> Table:
-    """The weights of `_mode_rows`, with their factors as the array `name_scales`."""
+def mode_table(basis: NodalBasis, k: int) -> Shared:
+    """The weights of `_mode_rows` for a `Product`, with their factors as `name_scales`."""
     name = f"hm_modes_{k}_{basis.key.symbol}"
     matrix = np.array([w for w, _ in _mode_rows(basis, k)])
+    entries = np.concatenate([with_padding(lines).ravel() for lines in (matrix.T, matrix)])
     scales = ",".join(repr(float(scale)) for _, scale in _mode_rows(basis, k))
-    source = f"const double {name}_scales[] = {{{scales}}};\n"
-    for suffix, lines in (("rows", matrix), ("columns", matrix.T)):
-        padded = np.pad(lines, ((0, 0), (0, -lines.shape[1] % TABLE_BLOCK)))
-        source += f"const double {name}_{suffix}[] = {{{str(padded.ravel().tolist())[1:-1]}}};\n"
-    return Table(name, len(matrix), basis.dim, source)
+    source = f"const double {name}[] = {{{str(entries.tolist())[1:-1]}}};\n"
+    source += f"const double {name}_scales[] = {{{scales}}};\n"
+    return Shared(name, f"extern const double {name}[], {name}_scales[];\n", source, ("-O0",))
 
 
-def _to_reference(basis: NodalBasis, physical: range, reference: range) -> Stage:
-    """The stage that applies T to the entries `physical`."""
-    routine, places = _transformation(basis)
+def _copy(target: Iterable[int], source: Iterable[int]) -> Stage:
+    return Stage([(i, j, 1) for i, j in zip(target, source, strict=True)])
+
+
+def _to_reference(
+    field: Field, result: range, size: int, curved: Geometry | None
+) -> tuple[list[Stage | Product], int]:
+    """The stages that put a field's reference DOFs into `result`, and the array's new size."""
+    if field.basis is None:
+        return [_copy(result, field.dofs)], size
+    if curved:
+        # A product needs entries that lie next to each other.
+        old, new = (range(size + i * len(result), size + (i + 1) * len(result)) for i in (0, 1))
+        product = Product(new, old, curved_map(field.basis, curved))
+        return [_copy(old, field.dofs), product, _copy(result, new)], new.stop
+    values, places = _transformation(field.basis)
     steps: list[tuple[int, int, float]] = [
-        (reference[i], reference[j] if of_L else physical[j], c)
+        (result[i], result[j] if of_L else field.dofs[j], c)
         for c, (of_L, i, j) in enumerate(places)
     ]
-    return Stage(steps, routine)
+    return [Stage(steps, values)], size
 
 
-def reference_program(jet: Jet) -> Program:
-    """The map from the DOFs of the fields in `jet` to their reference DOFs, numbered alike."""
-    count = jet.original.ufl_element().dim
-    stages: list[Stage | Product] = [
-        _to_reference(basis, dofs, range(count + dofs.start, count + dofs.stop, dofs.step))
-        for _, basis, dofs in dict.fromkeys(field for field, _ in jet.slots)
-        if basis
-    ]
-    return Program(count, count, 2 * count, stages)
+def reference_program(dim: int, fields: Iterable[Field], curved: Geometry | None) -> Program:
+    """The map from the DOFs of some fields to their reference DOFs, numbered alike."""
+    stages: list[Stage | Product] = []
+    size = 2 * dim
+    for field in {field.dofs: field for field in fields}.values():
+        result = range(dim + field.dofs.start, dim + field.dofs.stop, field.dofs.step)
+        new, size = _to_reference(field, result, size, curved)
+        stages += new
+    return Program(dim, dim, size, stages)
 
 
-def jet_program(jet: Jet) -> Program:
-    """The map from the DOFs of `jet.original` on one cell to those of `jet.function`."""
-    inputs, outputs = jet.original.ufl_element().dim, jet.size
+def jet_program(jet: Jet, curved: Geometry | None) -> Program:
+    """The map from a function's DOFs on one cell to its jet."""
+    inputs, outputs = jet.dim, jet.size
     size = inputs + outputs
     stages: list[Stage | Product] = []
     wanted: dict[Field, dict[int, list[MultiIndex]]] = defaultdict(lambda: defaultdict(list))
     for (field, alpha), dofs in jet.slots.items():
         if alpha is None:
-            stages.append(
-                Stage([(inputs + i, j, 1) for i, j in zip(dofs, field.dofs, strict=True)])
-            )
+            stages.append(_copy((inputs + i for i in dofs), field.dofs))
         else:
             wanted[field][sum(alpha)].append(alpha)
 
     for field, orders in wanted.items():
         assert field.basis is not None
-        basis, reference = field.basis, size
-        size += basis.dim
-        stages.append(_to_reference(basis, field.dofs, range(reference, size)))
+        basis, reference = field.basis, range(size, size + field.basis.dim)
+        new, size = _to_reference(field, reference, reference.stop, curved)
+        stages += new
 
         for k, alphas in orders.items():
             rows, betas = _mode_rows(basis, k), of_order(basis.n, k)
@@ -190,14 +176,14 @@ def jet_program(jet: Jet) -> Program:
             size += 2 * len(rows)
             if basis.key.is_lowest:
                 steps: list[tuple[int, int, float]] = [
-                    (sums + r, reference + j, weight)
+                    (sums + r, reference[j], weight)
                     for r, (weights, _) in enumerate(rows)
                     for j, weight in enumerate(weights)
                     if weight
                 ]
                 stages.append(Stage(steps))
             else:
-                stages.append(Product(sums, reference, mode_table(basis, k)))
+                stages.append(Product(range(sums, modes), reference, mode_table(basis, k)))
             stages.append(Stage([(modes + r, sums + r, c) for r, (_, c) in enumerate(rows)]))
             steps = [
                 (inputs + i, modes + b * count + p, betas.index(alpha) * len(betas) + b)

@@ -1,5 +1,7 @@
 /* The matrix of a form whose coefficients are constant in the cell, as a combination of matrices
- * of the reference cell. It follows products.c. */
+ * of the reference cell. */
+
+static inline int padded(int count) { return (count + LANES - 1) / LANES * LANES; }
 
 /* The derivatives of one order of an element's basis. */
 typedef struct
@@ -28,7 +30,7 @@ static void integrate_products(order v, order u, double* S)
 }
 
 /* Add to `block` the terms with the coefficients C of physical derivatives: (test, trial).
- * S is filled on first use, since most pairs of orders never meet. */
+ * S is filled on first use. */
 static inline void add_terms(order v, order u, const scalar* C, double* S, int* is_filled,
                              scalar* restrict block)
 {
@@ -52,7 +54,8 @@ static inline void add_terms(order v, order u, const scalar* C, double* S, int* 
     scalar left[columns], G[columns];
     memset(left, 0, sizeof left), memset(G, 0, sizeof G);
     for (int a = 0; a < rows; ++a)
-      add_multiple(columns, left, v.chain[a * rows + b], C + a * columns);
+      for (int c = 0; c < columns; ++c)
+        left[c] += v.chain[a * rows + b] * C[a * columns + c];
     for (int a = 0; a < columns; ++a)
       for (int c = 0; c < columns; ++c)
         G[c] += left[a] * u.chain[a * columns + c];
