@@ -21,12 +21,13 @@ from numpy.typing import ArrayLike, NDArray
 from basix_hm.accuracy.jumps import differences, traces
 from basix_hm.fem.derivatives import check_function, derivatives_in, highest_order, squared_norms
 from basix_hm.fem.interpolation.canonical import source_mesh
-from basix_hm.fem.interpolation.moments import expression_at
 from basix_hm.fem.interpolation.to_ufl import as_ufl, is_callable
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, cell_nodes, chunks
+from basix_hm.fem.pointwise.sampler import Sampler
+from basix_hm.geometry.curved_dofs import orthonormal_at
+from basix_hm.geometry.simplices import Points
+from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_geometry, cell_indices, chunks
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, on_all_ranks
-from basix_hm.reference.polynomials import tabulate_orthonormal
 
 if TYPE_CHECKING:
     import sympy
@@ -79,19 +80,22 @@ def error_indicator(uh: fem.Function, f: Load | None = None) -> fem.Function:
     if n > 1:
         jumps = differences(mesh, traces(uh, m - 1))
         means += squared_norms(jumps, n, m - 1).sum(axis=(1, 2)) * n / mesh.h(n, cells) ** 2
-        X, beyond = _beyond_degree(mesh, k - m, basis.degree - m)
+        X, weights = _rule(mesh, basis.degree - m)
         for part in chunks(len(cells), SMALL_CHUNK):
             values = derivatives_in(uh, m, cells[part], X[None])
-            means[part] += squared_norms(np.tensordot(beyond, values, (1, 1)), n, m).sum(axis=0)
+            means[part] += (
+                squared_norms(_beyond(k - m, mesh, part, X, weights, values), n, m) @ weights
+            )
     elif f is None:
         raise ValueError("In 1D the error comes from the load alone, so error_indicator needs f.")
     if f is not None:
         lowest = max(k - 2 * m + 1, 0)
-        X, beyond = _beyond_degree(mesh, lowest - 1, lowest + LOAD_DEGREES)
+        X, weights = _rule(mesh, lowest + LOAD_DEGREES)
         load = _load_at(f, uh, X)
         with on_all_ranks(mesh.comm):
             for part in chunks(len(cells), SMALL_CHUNK):
-                squares = (abs(beyond @ load(cells[part])) ** 2).sum(axis=(1, 2))
+                rest = _beyond(lowest - 1, mesh, part, X, weights, load(cells[part]))
+                squares = (abs(rest) ** 2).sum(axis=2) @ weights
                 means[part] += _load_factor(m, lowest) * h[part] ** (2 * m) * squares
     if anywhere(mesh.comm, not np.isfinite(means).all()):
         raise ValueError("The indicator is not finite: uh or f is NaN or infinite in some cell.")
@@ -102,21 +106,34 @@ def error_indicator(uh: fem.Function, f: Load | None = None) -> fem.Function:
     return eta
 
 
-def _beyond_degree(
-    mesh: Mesh, low: int, high: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Points X and a matrix B such that |B g(X)|^2 is the mean square of (1 - P_low) g.
-
-    That is exact if g has degree `high`.
-    """
+def _rule(mesh: Mesh, degree: int) -> tuple[Points, NDArray[np.float64]]:
+    """Points and positive weights for the mean square of a polynomial of this degree."""
     X, weights = basix.make_quadrature(
-        mesh.basix_cell(), 2 * high, basix.QuadratureType.gauss_jacobi
+        mesh.basix_cell(), 2 * degree, basix.QuadratureType.gauss_jacobi
     )
-    roots = np.diag(np.sqrt(weights / weights.sum()))
-    if low < 0:
-        return X, roots
-    modes = np.linalg.qr(roots @ tabulate_orthonormal(low, X))[0]
-    return X, roots - modes @ modes.T @ roots
+    return X, weights / weights.sum()
+
+
+def _beyond(
+    degree: int, mesh: Mesh, cells: slice, X: Points, weights: NDArray[Any], values: NDArray[Any]
+) -> NDArray[Any]:
+    """Values (cells, points, ...) at the points of a `_rule`, less their projection on P_degree.
+
+    On a curved cell too, those are the polynomials in x.
+    """
+    if degree < 0:
+        return values
+    geometry, roots = cell_geometry(mesh, cells), np.sqrt(weights)[:, None]
+
+    def less_projection(Y: Points, columns: NDArray[Any]) -> NDArray[Any]:
+        modes = np.linalg.qr(roots * orthonormal_at(degree, Y))[0]
+        return columns - modes @ (modes.mT @ (roots * columns)) / roots
+
+    columns = values.reshape(len(values), len(X), -1)
+    rest = less_projection(X, columns)
+    for part in geometry.curved_chunks():
+        rest[part] = less_projection(geometry[part].straight_coordinates(X), columns[part])
+    return rest.reshape(values.shape)
 
 
 def _load_factor(m: int, q: int) -> float:
@@ -131,10 +148,10 @@ def _load_factor(m: int, q: int) -> float:
 def _load_at(f: Any, uh: fem.Function, X: NDArray[np.float64]) -> Callable[[Indices], NDArray[Any]]:
     """A function from cells to f at their points X: (cells, points, components). Collective."""
     mesh = uh.function_space.mesh
-    barycentric = np.column_stack([1 - X.sum(axis=1), X])
 
     def given(cells: Indices) -> NDArray[Any]:
-        x = (barycentric @ mesh.geometry.x[cell_nodes(mesh)[cells]]).reshape(-1, 3).T
+        x = cell_geometry(mesh, cells).points(X).reshape(-1, X.shape[1]).T
+        x = np.pad(x, ((0, 3 - len(x)), (0, 0)))
         values = np.broadcast_to(
             f(x) if callable(f) else f, (uh.function_space.value_size, x.shape[1])
         )
@@ -145,6 +162,5 @@ def _load_at(f: Any, uh: fem.Function, X: NDArray[np.float64]) -> Callable[[Indi
     load = as_ufl(f, mesh)
     if source_mesh(load, mesh) is not mesh:
         raise ValueError("f lives on another mesh than uh.")
-    components = [load[i] for i in np.ndindex(load.ufl_shape)]
-    expression = expression_at(components, mesh, X, uh.dtype)
-    return lambda cells: expression.eval(mesh, cells)[..., :-1]
+    sampler = Sampler(load, mesh)
+    return lambda cells: sampler(cells, X).reshape(len(cells), len(X), -1)

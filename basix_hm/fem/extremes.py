@@ -20,6 +20,7 @@ from basix_hm.mesh.cells import (
     cell_geometry,
     cell_indices,
     chunks,
+    geometry_degree,
 )
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.survey import survey
@@ -136,7 +137,7 @@ class _Samples:
         if not isinstance(u, Sampler):
             u = converging(u, mesh_of([u], "Extremes are those of an expression"))
         self._u, self.mesh, self.cells = u, u.mesh, cell_indices(u.mesh)
-        is_linear = u.is_linear and u.mesh.ufl_domain().ufl_coordinate_element().degree == 1
+        is_linear = u.is_linear and geometry_degree(u.mesh) == 1
         self._searches = not is_linear and not has_lowest_degree(u)
         self._steps = 1 if is_linear else max(_STEPS, 2 * u.degree * self._searches)
         X = basix.create_lattice(

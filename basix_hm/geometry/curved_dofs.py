@@ -125,7 +125,7 @@ def _dofs_of_polynomials(
 
 
 @cache
-def _orthonormal_modes(n: int, degree: int, k: int) -> NDArray[np.float64]:
+def orthonormal_modes(n: int, degree: int, k: int) -> NDArray[np.float64]:
     """`NodalBasis.modes` for the orthonormal polynomials themselves."""
     to_modes, monomials = poly.to_orthogonal(n, degree - k), poly.orthogonal_coefficients(n, degree)
     exact = (to_modes * poly.differentiation(beta, degree) * monomials for beta in of_order(n, k))
@@ -135,7 +135,7 @@ def _orthonormal_modes(n: int, degree: int, k: int) -> NDArray[np.float64]:
 
 def dofs_of_orthonormal(basis: NodalBasis, cells: Simplices, degree: int) -> NDArray[np.float64]:
     """The DOFs (cells, DOFs, modes) of the orthonormal polynomials in Y."""
-    return _dofs_of_polynomials(basis, cells, degree, partial(_orthonormal_modes, cells.n, degree))
+    return _dofs_of_polynomials(basis, cells, degree, partial(orthonormal_modes, cells.n, degree))
 
 
 def to_reference(basis: NodalBasis, cells: Simplices, dofs: Any = None) -> NDArray[Any]:

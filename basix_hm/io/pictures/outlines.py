@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 from basix_hm.geometry.simplices import Points, barycentric
 from basix_hm.io.cleanup.simplices import row_labels
 from basix_hm.io.writers.separate_cells import piece_points
-from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices, cell_nodes
+from basix_hm.mesh.cells import (
+    Indices,
+    cell_entities,
+    cell_geometry,
+    cell_indices,
+    cell_nodes,
+    geometry_degree,
+)
 from basix_hm.mesh.survey import survey
 from basix_hm.reference.dofs import sub_simplices
 
@@ -27,7 +34,7 @@ _BETWEEN_NODES = 2
 
 
 def _cuts(mesh: Mesh) -> int:
-    return 1 if mesh.ufl_domain().ufl_coordinate_element().degree == 1 else _PIECES
+    return 1 if geometry_degree(mesh) == 1 else _PIECES
 
 
 def _on_facets(mesh: Mesh, cells: Indices, corners: NDArray[np.intp], weights: Points) -> Points:

@@ -27,7 +27,7 @@ from basix_hm.io.safe_replace import staged
 from basix_hm.io.writers import time_series
 from basix_hm.io.writers.separate_cells import piece_points, separate_cells
 from basix_hm.io.writers.vtu import write_vtu
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, chunks
+from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, chunks, geometry_degree
 from basix_hm.mesh.frame import frame_of
 from basix_hm.operators import partial
 from basix_hm.reference.key import checked_integer
@@ -57,7 +57,7 @@ class _Grid(NamedTuple):
 
 def _grid(mesh: Mesh, samplers: list[Sampler], suffix: str) -> _Grid:
     # The fields' nodes are the file's points, so they must be enough for the curves too.
-    of_geometry = mesh.ufl_domain().ufl_coordinate_element().degree
+    of_geometry = geometry_degree(mesh)
     degree = max(of_geometry, *(u.degree for u in samplers))
     if suffix == ".xdmf":
         # It takes only continuous functions. Quadratic pieces get as many nodes as the polynomial.
