@@ -10,6 +10,8 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
+  # With the other choice, BLIS, small products and solves are many times slower.
+  - libblas=*=*openblas
   - python-gmsh
   # Forms are compiled at run time.
   - c-compiler
