@@ -7,14 +7,6 @@ from basix_hm.fem.conditions.wall import barycentric_gradients
 from basix_hm.mesh.cells import diameters
 
 
-def volumes(vertices: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Of cells or facets, over that of the reference simplex."""
-    edges = vertices[:, 1:] - vertices[:, :1]
-    if edges.shape[1] == edges.shape[2]:
-        return abs(np.linalg.det(edges))
-    return np.sqrt(abs(np.linalg.det(edges @ edges.mT)))
-
-
 def outward(vertices: NDArray[np.float64]) -> NDArray[np.float64]:
     """Each facet's outward normal times its area, over the cell's volume: (cells, n + 1, n)."""
     return -vertices.shape[2] * barycentric_gradients(vertices)

@@ -44,7 +44,7 @@ class Module:
         source: The UFL form, if its test function is ours and has the form's mesh.
         facet_sample: As from `beams.facet_sample`, once that is known.
         findings: What the last check of the form found.
-        data_checks: Those that `check_data` has made of the source, without and with `waves`.
+        data_checks: Those that `check_data` has made of the source, by its options.
     """
 
     ffi: Any
@@ -54,7 +54,7 @@ class Module:
     source: ufl.Form | None = None
     facet_sample: int | None = None
     findings: Findings | None = None
-    data_checks: dict[bool, list[Callable[[fem.Form], None]]] = field(default_factory=dict)
+    data_checks: dict[tuple[bool, bool], list[Callable[[], None]]] = field(default_factory=dict)
 
     @cached_property
     def varies(self) -> bool:

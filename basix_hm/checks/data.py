@@ -1,144 +1,152 @@
 """Warn of a load or a coefficient that jumps or peaks inside cells, where quadrature misses it.
 
-Data without a switch costs one look at the form. With one, `may_jump` probes all cells, and only
-if the switch acts inside some is the data integrated. No step is repeated until its inputs change.
+Data that cannot do so costs one look at the form. Other data is probed in all cells, and only if it
+is rough in some is it integrated. No step is repeated until its inputs change.
 """
 
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_type
 
 from basix_hm.checks.compiled_form import Module, domains_of
-from basix_hm.checks.rough_data.extraction import Term, data_of, switches
-from basix_hm.checks.rough_data.intervals import SHARP_SWITCHES, Formula, is_switch
-from basix_hm.checks.rough_data.quadrature import Integrals, Quadrature, Simplices, may_jump
-from basix_hm.mesh.cells import cell_vertices
+from basix_hm.checks.rough_data.extraction import Term, data_of, may_be_rough
+from basix_hm.checks.rough_data.quadrature import Integrals, compare
+from basix_hm.fem.cut_cells.formula import Formula, rough_operands
+from basix_hm.fem.cut_cells.pieces import Pieces
 from basix_hm.mesh.state import observed, state_of
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
-from basix_hm.reference.dofs import sub_simplices
 
 # The relative error of an integral that gives a warning. Errors of single cells may cancel in the
 # total, and then only shift the data a little, so it takes more of those.
 _MOST_ERROR, _MOST_MISPLACED = 0.01, 0.2
 _REMEDY = "Align the cell boundaries with its jumps, or refine the mesh."
+_WAVES = ufl.classes.Sin, ufl.classes.Cos
 
 
-def check_data(forms: Any, waves: bool = False) -> None:
-    """Check a compiled form, or nested lists of them. Collective.
+def check_data(forms: Any, waves: bool = False, alone: bool = False) -> None:
+    """Check a compiled form, or nested lists of them. Collective, unless `alone`.
 
-    With `waves`, sines and cosines that oscillate within cells count too.
+    With `waves`, sines and cosines that oscillate within cells count too. A rank that is `alone`
+    judges its own cells, and warns by itself.
     """
     if isinstance(forms, Sequence):
         for form in forms:
-            check_data(form, waves)
+            check_data(form, waves, alone)
     elif isinstance(module := getattr(forms, "module", None), Module) and module.source:
-        if waves not in module.data_checks:
-            module.data_checks[waves] = _checks(module.source, waves)
-        for check in module.data_checks[waves]:
-            check(forms)
+        if (waves, alone) not in module.data_checks:
+            module.data_checks[waves, alone] = list(_checks(forms, () if waves else _WAVES, alone))
+        for check in module.data_checks[waves, alone]:
+            check()
 
 
-def _checks(form: ufl.Form, waves: bool) -> list[Callable[[fem.Form], None]]:
-    mesh, by_measure = form.arguments()[0].ufl_function_space().mesh, defaultdict(list)
+def _checks(form: fem.Form, ignored: tuple[type, ...], alone: bool) -> Iterator[Callable[[], None]]:
+    source, by_measure = form.module.source, defaultdict(list)
+    v = source.arguments()[0]
+    mesh = v.ufl_function_space().mesh
+    comm = MPI.COMM_SELF if alone else mesh.comm
     # With a rule or a quadrature element of their own, users have chosen the points.
-    if any(f.ufl_element().is_quadrature for f in form.coefficients()):
-        return []
-    for integral in form.integrals():
+    if any(f.ufl_element().is_quadrature for f in source.coefficients()):
+        return
+    for integral in source.integrals():
         kind, metadata = integral.integral_type(), integral.metadata()
         has_extent = kind == "cell" or "facet" in kind and mesh.topology.dim > 1
         if has_extent and metadata.get("quadrature_rule", "default") == "default":
             by_measure[kind, integral.subdomain_id(), repr(metadata)].append(integral)
-    found = ((integrals, switches(integrals, waves)) for integrals in by_measure.values())
-    return [DataCheck(mesh, integrals, Formula(nodes)) for integrals, nodes in found if nodes]
-
-
-class DataCheck:
-    """Checks the integrals of a form that have one measure, and `switches` in their data."""
-
-    def __init__(self, mesh: Mesh, integrals: list[ufl.Integral], switches: Formula) -> None:
-        self._mesh, self._integrals, self._switches = mesh, integrals, switches
-        self._checksums: dict[Formula, list[int]] = {}
-        self._may_jump = False
-
-    @cached_property
-    def _terms(self) -> tuple[dict[Term, Formula], int]:
-        """The data of the terms that have a switch, and the degree of quadrature."""
-        terms, degree = data_of(self._integrals)
-        formulas = {term: Formula([terms[term]]) for term in sorted(terms)}
-        return {t: f for t, f in formulas.items() if any(map(is_switch, f.nodes))}, degree
-
-    def _has_changed(self, formula: Formula) -> bool:
-        arrays = self._mesh.geometry.x, *formula.inputs()
-        known = self._checksums.get(formula)
-        self._checksums[formula] = [zlib.crc32(np.ascontiguousarray(array)) for array in arrays]
-        return anywhere(self._mesh.comm, self._checksums[formula] != known)
-
-    def _simplices(self, form: fem.Form) -> Simplices:
-        """This rank's cells or facets in the measure."""
-        integral, n = self._integrals[0], self._mesh.topology.dim
-        kind, ids = getattr(fem.IntegralType, integral.integral_type()), integral.subdomain_id()
+    for (kind, ids, _), integrals in by_measure.items():
+        if not any(may_be_rough(integral, ignored) for integral in integrals):
+            continue
         ids = (-1,) if ids == "everywhere" else ids if isinstance(ids, tuple) else (ids,)
-        domains = {i: entities[:, 0] for i, entities in domains_of(form, kind) if i in ids}
-        cells, local = np.concatenate([np.zeros((0, 2), np.int32), *domains.values()]).T.copy()
-        if kind == fem.IntegralType.cell:
-            return Simplices(cell_vertices(self._mesh, cells), cells)
-        corners = np.array(sub_simplices(n, n - 1))[local, :, None]
-        return Simplices(np.take_along_axis(cell_vertices(self._mesh, cells), corners, 1), cells)
+        domains = {
+            i: e[:, 0] for i, e in domains_of(form, getattr(fem.IntegralType, kind)) if i in ids
+        }
+        cells, facets = np.concatenate([np.zeros((0, 2), np.int32), *domains.values()]).T.copy()
+        whole = Pieces.whole(mesh, cells, None if kind == "cell" else facets)
+        terms, degree = data_of(integrals)
+        for term in sorted(terms):
+            data = Formula(terms[term], mesh, whole.d, ignored)
+            if data.switches or data.functions:
+                yield _DataCheck(data, whole, degree, term, form.rank, not v.ufl_shape, comm)
 
-    def __call__(self, form: fem.Form) -> None:
-        """Warn, once for the same switches on a mesh. `form` is the compiled one."""
-        comm, state, record = self._mesh.comm, state_of(self._mesh), observed(self._mesh)
-        if self._has_changed(self._switches):
-            self._may_jump = anywhere(comm, may_jump(self._switches, self._simplices(form)))
-        if not self._may_jump:
+
+class _Inputs:
+    """What some expressions depend on: the mesh, constants and functions."""
+
+    def __init__(self, expressions: Sequence[Any], whole: Pieces, comm: MPI.Comm) -> None:
+        self._mesh, self._comm, self._checksums = whole.mesh, comm, [-1]
+        self._inputs = extract_type(ufl.as_vector(expressions), (fem.Constant, fem.Function))
+
+    def have_changed(self) -> bool:
+        """Since the last call, on any rank."""
+        arrays = (f.value if isinstance(f, fem.Constant) else f.x.array for f in self._inputs)
+        known = self._checksums
+        self._checksums = [
+            zlib.crc32(np.ascontiguousarray(a)) for a in (self._mesh.geometry.x, *arrays)
+        ]
+        return anywhere(self._comm, self._checksums != known)
+
+
+class _DataCheck:
+    """Checks the data of one term in one measure, and warns once for the same data on a mesh."""
+
+    def __init__(
+        self,
+        data: Formula,
+        whole: Pieces,
+        degree: int,
+        term: Term,
+        rank: int,
+        is_scalar: bool,
+        comm: MPI.Comm,
+    ) -> None:
+        self._data, self._whole, self._degree, self._comm = data, whole, degree, comm
+        self._is_load, self._is_scalar = rank == 1 and term == Term(), is_scalar
+        self._is_stiffness = rank == 2 and term.test > 0
+        arguments = [a for node in data.switches + data.functions for a in rough_operands(node)]
+        self._topic = f"data {hash(frozenset(arguments))}"
+        self._shape, self._values = (_Inputs(e, whole, comm) for e in (arguments, [data.scalar]))
+
+    def __call__(self) -> None:
+        comm, mesh = self._comm, self._whole.mesh
+        if anywhere(comm, self._topic in state_of(mesh).warned_of):
             return
-        terms, degree = self._terms
-        for term, data in terms.items():
-            topic = f"data {hash(frozenset(filter(is_switch, data.nodes)))}"
-            if topic in state.warned_of or not self._has_changed(data):
-                continue
-            simplices = self._simplices(form)
-            rule = Quadrature(data, simplices.vertices.shape[1], degree)
-            integrals = rule.compare(simplices, term.test > 0 and form.rank == 2, comm)
-            if integrals is None:
-                continue
-            # Smooth data, however steep, converges regularly, and so does not hinder extrapolation.
-            sharp = Formula([node for node in data.nodes if isinstance(node, SHARP_SWITCHES)])
-            if integrals.doubt > record.cut_share and anywhere(comm, may_jump(sharp, simplices)):
-                record.cut_share = integrals.doubt
-            is_load = form.rank == 1 and term == Term()
-            if message := _fault(
-                integrals, is_load, not form.module.source.arguments()[0].ufl_shape
-            ):
-                state.warned_of.add(topic)
-                warn_inaccurate(comm, message)
+        if self._shape.have_changed():
+            self._acts = self._data.acts_in(self._whole)
+        if not (anywhere(comm, self._acts.any()) and self._values.have_changed()):
+            return
+        found = compare(self._data, self._whole, self._acts, self._degree, self._is_stiffness, comm)
+        if found is None or not found.sizes[1]:
+            return
+        record = observed(mesh)
+        record.cut_share = max(record.cut_share, found.doubt)
+        if message := self._fault(found):
+            state_of(mesh).warned_of.add(self._topic)
+            is_part = comm.size < mesh.comm.size
+            warn_inaccurate(
+                comm, message + f" This is for the cells of rank {mesh.comm.rank}." * is_part
+            )
 
-
-def _fault(integrals: Integrals, is_load: bool, is_scalar: bool) -> str:
-    """What to say, if the form's quadrature is too far off."""
-    used, finer, misplaced, _ = integrals
-    sizes = np.maximum(abs(used), abs(finer))
-    if not sizes[1]:
-        return ""
-    error = abs(used[0] - finer[0]) / sizes[1]
-    if is_load and is_scalar and error > _MOST_ERROR:
-        a, b = (np.real_if_close(total[0]) + 0 for total in (used, finer))
+    def _fault(self, found: Integrals) -> str:
+        """What to say, if the form's quadrature is too far off."""
+        errors = abs(found.used - found.finer) / found.sizes
+        if self._is_load and self._is_scalar and errors[0] > _MOST_ERROR:
+            a, b = (np.real_if_close(total[0]) + 0 for total in (found.used, found.finer))
+            return (
+                f"The load varies too sharply inside cells: its integral is {a:.4g} in the solve, "
+                f"but {b:.4g} with finer quadrature. {_REMEDY} A very narrow load is better given "
+                "as a point load."
+            )
+        error = max([errors[0], *errors[2:]])
+        if error <= _MOST_ERROR and (error := found.misplaced / found.sizes[1]) <= _MOST_MISPLACED:
+            return ""
         return (
-            f"The load varies too sharply inside cells: its integral is {a:.4g} in the solve, but "
-            f"{b:.4g} with finer quadrature. {_REMEDY} A very narrow load is better given as a "
-            "point load."
+            f"{'The load' if self._is_load else 'A coefficient of the form'} varies too sharply "
+            f"inside cells, so the quadrature gets it wrong by about {100 * error:.0f}%. {_REMEDY}"
         )
-    error = max([error, *(abs(used - finer) / sizes)[2:]])
-    if error <= _MOST_ERROR and (error := misplaced / sizes[1]) <= _MOST_MISPLACED:
-        return ""
-    return (
-        f"{'The load' if is_load else 'A coefficient of the form'} varies too sharply inside "
-        f"cells, so the quadrature gets it wrong by about {100 * error:.0f}%. {_REMEDY}"
-    )

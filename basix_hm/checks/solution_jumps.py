@@ -15,9 +15,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from basix_hm.checks.cell_shapes import stretch, volumes
+from basix_hm.checks.cell_shapes import stretch
 from basix_hm.elements import CELLS
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
+from basix_hm.geometry.quadrature import volumes
 from basix_hm.mesh.cells import (
     cell_entities,
     cell_indices,

@@ -1,4 +1,4 @@
-"""Rules for means over the sub-simplices of the reference cell."""
+"""Rules for means over the sub-simplices of the reference cell, and volumes to scale them."""
 
 from functools import cache
 
@@ -9,6 +9,15 @@ from numpy.typing import NDArray
 from basix_hm.elements import CELLS
 from basix_hm.reference.dofs import DofGroup, sub_simplices
 from basix_hm.reference.functionals import weights_at
+from basix_hm.reference.geometry import determinant
+
+
+def volumes(vertices: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of straight simplices (..., corners, n), over that of the reference one."""
+    edges = vertices[..., 1:, :] - vertices[..., :1, :]
+    if edges.shape[-2] == edges.shape[-1]:
+        return abs(determinant(np.moveaxis(edges, (-2, -1), (0, 1))))
+    return np.sqrt(abs(np.linalg.det(edges @ edges.mT)))
 
 
 @cache

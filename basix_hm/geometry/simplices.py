@@ -124,7 +124,11 @@ class Simplices:
         weights = barycentric(X)
         # Exact zeros keep a point of the boundary from slipping across a branch cut.
         weights[abs(weights) < ROUNDED_ZERO] = 0
-        x = weights @ self.vertices
+        if X.ndim == 2 or len(X) == 1:
+            # For shared points, one large product is far quicker than one for each cell.
+            x = np.tensordot(self.vertices, weights.reshape(-1, self.n + 1), (1, 1)).mT
+        else:
+            x = weights @ self.vertices
         return x + self._displacement(X)[:, 0] if self.is_curved.any() else x
 
     def jacobians(self, X: Points) -> Points:

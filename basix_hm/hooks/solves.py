@@ -25,9 +25,12 @@ def assemble_matrix(
 
 
 def assemble_vector(stock: Stock, b: Any, L: Any, *args: Any, **kwargs: Any) -> Any:
-    """Warn of a load that the quadrature misses. Every assembly of a vector ends here."""
+    """Warn of a load that the quadrature misses. Every assembly of a vector ends here.
+
+    The stock call is local, so the check is too.
+    """
     if MODE.get() is Mode.SCRIPT:
-        check_data(L)
+        check_data(L, alone=True)
     return stock(b, L, *args, **kwargs)
 
 

@@ -13,6 +13,9 @@ from basix_hm.elements import bases_in
 
 # With no degree to spare, the error of the rule would be as large as that of the element.
 _SPARE = 2
+# These rules for tetrahedra have points on the faces, where a jump that the mesh follows would give
+# the neighbour's value. Each is replaced by the next rule that has none.
+_OFF_THE_FACES = {4: 6, 5: 6, 7: 8}
 
 
 class _StraightDegrees(SumDegreeEstimator):
@@ -50,5 +53,8 @@ def default_degree(scalar: Expr) -> int:
     bases = [basis for v in arguments for basis in bases_in(v.ufl_element())]
     needed = max((b.degree + b.subdegree - 2 * b.m + _SPARE for b in bases), default=0)
     if len(arguments) == 1 and needed > degree:
-        return needed if any(map(_is_no_polynomial, unique_pre_traversal(scalar))) else degree
+        degree = needed if any(map(_is_no_polynomial, unique_pre_traversal(scalar))) else degree
+    if degree in _OFF_THE_FACES and extract_type(scalar, classes.Conditional):
+        if any(domain.topological_dimension == 3 for domain in ufl.domain.extract_domains(scalar)):
+            return _OFF_THE_FACES[degree]
     return degree

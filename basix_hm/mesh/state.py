@@ -55,7 +55,7 @@ def state_of(mesh: "Mesh") -> MeshState:
 class Observations:
     """What a computation on a mesh reveals that its result does not, and an error bound must know.
 
-    `extrapolate` opens one for each call of its callback. All ranks write to it alike.
+    `extrapolate` opens one for each call of its callback. In the end it is alike on all ranks.
 
     Attributes:
         elements: The Li-Wu elements of the spaces that were made.
@@ -83,6 +83,8 @@ def observing(mesh: "Mesh") -> Iterator[Observations]:
     _open[mesh] = record = Observations()
     try:
         yield record
+        # A rank that assembles a vector by hand judges only its own cells.
+        record.cut_share = mesh.comm.allreduce(record.cut_share, max)
     finally:
         _open.pop(mesh, None)
 

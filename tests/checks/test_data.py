@@ -8,13 +8,13 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from helpers import COMM, box, interpolated, irregular, laplacian, load, space, warned
+from helpers import COMM, box, disc, interpolated, irregular, laplacian, load, space, warned
 from ufl import And, conditional, ds, dx
 
 import basix_hm
 from basix_hm import clamped, inner_grad
-from basix_hm.checks import data
 from basix_hm.checks.data import check_data
+from basix_hm.fem.cut_cells.formula import Formula
 from basix_hm.mesh.state import observing
 
 parallel = pytest.mark.parallel
@@ -40,16 +40,19 @@ def totals(L, **kwargs):
     return tuple(map(float, re.search(r"is (\S+) in the solve, but (\S+) with", message).groups()))
 
 
+def assembled_total(V, L):
+    with warnings.catch_warnings(action="ignore"):
+        b = fem.assemble_vector(fem.form(L))
+    return COMM.allreduce(b.array @ interpolated(V, lambda x: 1 + 0 * x[0]).x.array)
+
+
 @parallel
 @pytest.mark.parametrize("width, centre", [(0.05, 0.5), (0.01, 0.5), (1e-4, 0.4123)])
 def test_a_patch_is_found_however_narrow(width, centre):
     V = space(box(2, 32), 2)
     L = load(V, patch(V.mesh, width, centre)[0])
     used, finer = totals(L)
-    assembled = (
-        fem.assemble_vector(fem.form(L)).array @ interpolated(V, lambda x: 1 + 0 * x[0]).x.array
-    )
-    assert used == pytest.approx(COMM.allreduce(assembled), rel=1e-3)
+    assert used == pytest.approx(assembled_total(V, L), rel=1e-3)
     assert used < 0.7 and finer == pytest.approx(1, rel=0.03)
 
 
@@ -74,13 +77,66 @@ def test_loads_of_other_shapes():
         (ufl.max_value(0, w - abs(x - 0.41)) * v * ds, 2 * w**2),
     ]:
         assert totals(L)[1] == pytest.approx(total, rel=0.03)
-    assert totals(ufl.cos(150 * x) ** 2 * v * dx(degree=4), waves=True)[1] == pytest.approx(
-        0.5, 0.02
-    )
+    waves = totals(ufl.cos(160 * x) ** 2 * v * dx(degree=2), waves=True)
+    assert waves[1] == pytest.approx(0.5 + np.sin(320) / 640, rel=0.005)
+
+
+def test_any_way_to_write_a_peak():
+    V = space(irregular(2, 6), 1)
+    (x, y), w = ufl.SpatialCoordinate(V.mesh), 1e-3
+    by_cell = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    by_cell.x.array[:] = w
+    r = ufl.sqrt(r2 := (x - 0.41) ** 2 + (y - 0.37) ** 2)
+    for f, total in [
+        (np.e ** (-r2 / w**2), np.pi * w**2),
+        ((1 + r2 / w**2) ** fem.Constant(V.mesh, -3.0), np.pi * w**2 / 2),
+        (conditional(r2 < by_cell**2, 1, 0), np.pi * w**2),
+        (ufl.exp(-r2 / by_cell**2), np.pi * w**2),
+        (1 / ufl.cosh(r / w) ** 2, 2 * np.pi * np.log(2) * w**2),
+        (conditional(ufl.exp(-r2 / w**2) > 0.5, 1, 0), np.pi * np.log(2) * w**2),
+        (conditional(abs(r - 0.3) < w, 1, 0), 1.2 * np.pi * w),
+        (ufl.tanh(20 * (x - 0.4) / w) - ufl.tanh(20 * (x - 0.4 - w) / w), 2 * w),
+    ]:
+        assert totals(f * ufl.TestFunction(V) * dx)[1] == pytest.approx(total, rel=0.01), f
 
 
 @parallel
-def test_every_way_to_assemble_warns_once():
+def test_curved_cells():
+    V = space(disc(2, 4), 1)
+    x, edge = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 0.99)
+    L = load(V, conditional(x > edge, 1, 0))
+    for edge.value in (2.0, -2.0):
+        with warned(None):
+            check_data(fem.form(L))
+    # Most of this segment lies between a chord and its arc.
+    edge.value = 0.99
+    segment = np.arccos(0.99) - 0.99 * np.sqrt(1 - 0.99**2)
+    assert totals(L)[1] == pytest.approx(segment, rel=0.01)
+
+
+@pytest.mark.parametrize("degree", [4, 5, 7])
+def test_a_jump_along_the_faces_of_tetrahedra(degree):
+    V = space(box(3, 2), 1)
+    x, y, _ = ufl.SpatialCoordinate(V.mesh)
+    L = load(V, conditional(x < 0.5, y ** (degree - 1), 0))
+    assert assembled_total(V, L) == pytest.approx(0.5 / degree, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_the_default_rule_keeps_the_order_of_a_high_degree():
+    def error(size):
+        V = space(box(2, size), 2, degree=10)
+        x, y = ufl.SpatialCoordinate(V.mesh)
+        exact = ufl.sin(9 * x + 7 * y)
+        L = 130**2 * ufl.inner(exact, ufl.TestFunction(V)) * dx
+        uh = basix_hm.LinearProblem(laplacian(V, 2), L, [clamped(V, exact)]).solve()
+        return basix_hm.errornorm(uh, exact, 2)
+
+    assert np.log2(error(4) / error(8)) > 8.5
+
+
+@parallel
+def test_every_way_to_solve_warns_once():
     def routes(V, f):
         u, v, bcs = fem.Function(V), ufl.TestFunction(V), [clamped(V)]
         a, L = laplacian(V, 2), load(V, f)
@@ -89,10 +145,8 @@ def test_every_way_to_assemble_warns_once():
         yield lambda: basix_hm.NonlinearProblem(F, u, bcs=bcs).solve()
         yield lambda: petsc.LinearProblem(a, L, bcs=bcs, **STOCK).solve()
         yield lambda: petsc.NonlinearProblem(F, u, bcs=bcs, **STOCK).solve()
-        yield lambda: fem.assemble_vector(fem.form(L))
-        yield lambda: petsc.assemble_vector(fem.form([L, L]), kind="mpi")
 
-    for i in range(6):
+    for i in range(4):
         V = space(box(2, 4), 2)
         route = list(routes(V, patch(V.mesh, 0.3)[0]))[i]
         with warned("The load varies too sharply"):
@@ -101,9 +155,39 @@ def test_every_way_to_assemble_warns_once():
 
 
 @parallel
+@pytest.mark.parametrize("is_petsc", [False, True])
+def test_each_rank_that_assembles_a_vector_warns_at_most_once(is_petsc):
+    V = space(box(2, 4), 2)
+    L = fem.form(load(V, patch(V.mesh, 0.3)[0]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(2):
+            petsc.assemble_vector([L, L], kind="mpi") if is_petsc else fem.assemble_vector(L)
+    assert len(caught) <= 1 <= COMM.allreduce(len(caught))
+    assert all("The load varies too sharply" in str(w.message) for w in caught)
+
+
+@parallel
+def test_a_rank_may_assemble_a_vector_alone():
+    V = space(box(2, 32), 1)
+    (x, y), radius = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.3)
+    L = fem.form(load(V, conditional(x**2 + y**2 < radius**2, 1, 0), degree=6))
+    b, one = fem.create_vector(V), interpolated(V, lambda x: 1 + 0 * x[0])
+    # For some radii a rank has only the rim of the patch, which is no reason to warn.
+    for radius.value in np.linspace(0.4, 1, 13):
+        b.array[:] = 0
+        with warned(None):
+            for rank in range(COMM.size):
+                if COMM.rank == rank:
+                    fem.assemble_vector(b.array, L)
+                COMM.Barrier()
+        total = COMM.allreduce(b.array @ one.x.array)
+        assert total == pytest.approx(np.pi * radius.value**2 / 4, rel=0.01)
+
+
+@parallel
 def test_a_load_is_checked_again_only_when_it_changes(monkeypatch):
-    V, calls, may_jump = space(box(2, 8), 2), [], data.may_jump
-    monkeypatch.setattr(data, "may_jump", lambda *args: calls.append(1) or may_jump(*args))
+    V, calls, acts_in = space(box(2, 8), 2), [], Formula.acts_in
+    monkeypatch.setattr(Formula, "acts_in", lambda *args: calls.append(1) or acts_in(*args))
     f, width = patch(V.mesh, 0.5)
     problem = basix_hm.LinearProblem(laplacian(V, 2), load(V, f), [clamped(V)])
     with warned(None):
@@ -171,7 +255,7 @@ def test_a_small_jump_inside_cells_is_noted_for_extrapolation():
 
 
 def test_forms_that_cannot_jump_are_never_evaluated(monkeypatch):
-    monkeypatch.delattr(data, "may_jump")
+    monkeypatch.delattr(Formula, "acts_in")
     V = space(box(2, 2), 1)
     u, x = fem.Function(V), ufl.SpatialCoordinate(V.mesh)[0]
     # Contact depends on the solution, and is no data.

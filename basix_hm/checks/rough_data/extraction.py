@@ -1,11 +1,11 @@
-"""Find a form's data, its loads and coefficients, and the places in them that can jump.
+"""Find a form's data: its loads and coefficients.
 
-Data is what depends on the position and on constants alone. A stock function counts within a
-condition, as a level set does. Elsewhere it is a polynomial in each cell, and cannot jump there.
+Data depends on the position, and on what is constant in each cell. Another stock function counts
+within a condition, as a level set does. Elsewhere it is a polynomial, and cannot jump in a cell.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -13,12 +13,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from basix_hm.checks.rough_data.intervals import WAVES, is_switch
 from basix_hm.elements import contains_li_wu
+from basix_hm.fem.cut_cells.formula import rough_operands
+from basix_hm.kernels.default_rule import default_degree
 from basix_hm.kernels.differentiate import Leaf, total
 from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
 
@@ -29,9 +29,10 @@ class _Needs(IntEnum):
     """The most that an expression depends on."""
 
     NOTHING = 0
-    POSITION = 1
-    STOCK_FUNCTION = 2
-    MORE = 3
+    CELL = 1
+    POSITION = 2
+    STOCK_FUNCTION = 3
+    MORE = 4
 
 
 class Term(NamedTuple):
@@ -48,65 +49,44 @@ class Term(NamedTuple):
 
 
 def _own_needs(terminal: Expr, domain: ufl.Mesh) -> _Needs:
-    if isinstance(terminal, classes.ConstantValue | classes.MultiIndex | classes.Label):
-        return _Needs.NOTHING
-    if isinstance(terminal, fem.Constant):
+    if isinstance(
+        terminal, classes.ConstantValue | classes.MultiIndex | classes.Label | fem.Constant
+    ):
         return _Needs.NOTHING
     if isinstance(terminal, classes.SpatialCoordinate):
         return _Needs.POSITION
     if isinstance(terminal, fem.Function) and terminal.function_space.ufl_domain() == domain:
         element = terminal.ufl_element()
         is_plain = not (element.is_mixed or element.is_quadrature or contains_li_wu(element))
-        if is_plain and element.embedded_superdegree:
-            return _Needs.STOCK_FUNCTION
+        if is_plain and not terminal.function_space.element.needs_dof_transformations:
+            return _Needs.STOCK_FUNCTION if element.embedded_superdegree else _Needs.CELL
     return _Needs.MORE
 
 
-def _needs(expressions: Iterable[Expr], domain: ufl.Mesh) -> dict[Expr, _Needs]:
-    """Of all their nodes, each after its operands."""
+def _needs(expression: Expr, domain: ufl.Mesh) -> dict[Expr, _Needs]:
+    """Of all its nodes, each after its operands."""
     needs: dict[Expr, _Needs] = {}
-    for expression in expressions:
-        for node in unique_post_traversal(expression):
-            if node._ufl_is_terminal_:
-                needs[node] = _own_needs(node, domain)
-                continue
-            most = max((needs[operand] for operand in node.ufl_operands), default=_Needs.NOTHING)
-            if most is _Needs.STOCK_FUNCTION and isinstance(node, classes.Condition):
-                most = _Needs.POSITION
-            elif most is _Needs.STOCK_FUNCTION:
-                most = (
-                    _Needs.MORE
-                    if isinstance(node, classes.Derivative | classes.Restricted)
-                    else most
-                )
-            needs[node] = most
+    for node in unique_post_traversal(expression):
+        most = max(map(needs.__getitem__, node.ufl_operands), default=None)
+        if most is None:
+            most = _own_needs(node, domain)
+        elif most is _Needs.STOCK_FUNCTION and isinstance(node, classes.Condition):
+            most = _Needs.POSITION
+        elif most in (_Needs.CELL, _Needs.STOCK_FUNCTION) and isinstance(node, classes.Restricted):
+            most = _Needs.MORE
+        needs[node] = most
     return needs
 
 
-def switches(integrals: list[ufl.Integral], waves: bool) -> list[Expr]:
-    """The scalar nodes at which the data can jump or peak; with `waves`, also oscillate."""
-    domain, found = integrals[0].ufl_domain(), []
-    needs = _needs((integral.integrand() for integral in integrals), domain)
-    for node, most in needs.items():
-        if isinstance(node, classes.Division):
-            if needs[node.ufl_operands[1]] is _Needs.POSITION:
-                found.append(_ONE / node.ufl_operands[1])
-        elif most is _Needs.POSITION and is_switch(node) and (waves or not isinstance(node, WAVES)):
-            found.append(node)
-    if not found:
-        return []
-    scalarize = Scalarizer(domain.geometric_dimension)
-    with deep_recursion():
-        return [scalar for node in found for scalar in _components(node, scalarize)]
-
-
-def _components(node: Expr, scalarize: Scalarizer) -> list[Expr]:
-    if isinstance(node, classes.Condition):
-        return scalarize(node, [()])
-    if node.ufl_free_indices:
-        node = node[tuple(ufl.indices(len(node.ufl_shape)))] if node.ufl_shape else node
-        node = ufl.as_tensor(node, tuple(map(classes.Index, node.ufl_free_indices)))
-    return scalarize(node, list(np.ndindex(node.ufl_shape)))
+def may_be_rough(integral: ufl.Integral, ignored: tuple[type, ...]) -> bool:
+    """Whether its data has a node that can jump or peak, other than the ignored kinds."""
+    needs = _needs(integral.integrand(), integral.ufl_domain())
+    return any(
+        _Needs.POSITION in (needs[node], needs[operand]) and needs[operand] >= _Needs.POSITION
+        for node in needs
+        if not isinstance(node, ignored)
+        for operand in rough_operands(node)
+    )
 
 
 def data_of(integrals: list[ufl.Integral]) -> tuple[dict[Term, Expr], int]:
@@ -116,10 +96,7 @@ def data_of(integrals: list[ufl.Integral]) -> tuple[dict[Term, Expr], int]:
     with deep_recursion():
         integrand = total([scalarize(integral.integrand(), [()])[0] for integral in integrals])
     degree = integrals[0].metadata().get("quadrature_degree", -1)
-    if degree < 0:
-        degree = int(np.max(estimate_total_polynomial_degree(integrand)))
-
-    needs = _needs([integrand], domain)
+    needs = _needs(integrand, domain)
     terms: dict[Expr, dict[Term, Any]] = {}
     for node, most in needs.items():
         if most <= _Needs.POSITION:
@@ -132,7 +109,7 @@ def data_of(integrals: list[ufl.Integral]) -> tuple[dict[Term, Expr], int]:
             for term, data in _expanded(node, [terms[operand] for operand in node.ufl_operands]):
                 parts[term].append(data)
             terms[node] = {term: total(summands) for term, summands in parts.items()}
-    return terms[integrand], degree
+    return terms[integrand], default_degree(integrand) if degree < 0 else degree
 
 
 def _weight(leaf: Leaf) -> Expr:

@@ -7,11 +7,12 @@ penalty on jumps looks alike, but is zero for a smooth function.
 import numpy as np
 from dolfinx import fem
 
-from basix_hm.checks.cell_shapes import outward, volumes
+from basix_hm.checks.cell_shapes import outward
 from basix_hm.checks.compiled_form import VARYING
 from basix_hm.checks.derivatives import depths
 from basix_hm.checks.terms.jet_samples import INTERIOR, Kernels, Samples
 from basix_hm.elements import bases_in
+from basix_hm.geometry.quadrature import volumes
 from basix_hm.mesh.cells import cell_vertices, spread
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere

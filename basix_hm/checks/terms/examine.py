@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from basix_hm.checks.cell_shapes import volumes
 from basix_hm.checks.compiled_form import Findings
 from basix_hm.checks.conditions import fixes_whole_boundary
 from basix_hm.checks.terms import beams, lower_order, symbol
 from basix_hm.checks.terms.jet_samples import Kernels
+from basix_hm.geometry.quadrature import volumes
 
 # A lower-order term dominates from this ratio of `lower_order.dominance`, where it adds an error of
 # about a sixth, and it must do so in this part of the volume.

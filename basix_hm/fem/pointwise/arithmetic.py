@@ -9,6 +9,8 @@ from scipy import special
 from ufl import classes
 from ufl.core.expr import Expr
 
+type Operators = Callable[[Expr], Callable[..., Any]]
+
 # By UFL's name for the operator. NumPy has the others under the same name.
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "sum": np.add,
@@ -37,14 +39,25 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }
 
 
+def operator_of(node: Expr) -> Callable[..., Any]:
+    """The function from the values of a node's operands to its own."""
+    if isinstance(node, classes.ConstantValue):
+        number = complex(node) if isinstance(node, classes.ComplexValue) else float(node)
+        return lambda: number
+    return _OPERATORS.get(node._ufl_handler_name_) or getattr(np, node._ufl_handler_name_)
+
+
 class Program:
-    """The steps that compute the results of a `Scalarizer`.
+    """The steps that compute the results of a `Scalarizer`, with the given `operators`.
 
     Attributes:
         leaves: Those of the given leaves that it needs.
     """
 
-    def __init__(self, scalars: list[Expr], leaves: Container[Expr]) -> None:
+    def __init__(
+        self, scalars: list[Expr], leaves: Container[Expr], operators: Operators = operator_of
+    ) -> None:
+        self._operators = operators
         self.leaves: list[Expr] = []
         self._slots: dict[Expr, int] = {}
         # The operator of each step, and the slots of its result and its operands.
@@ -61,7 +74,7 @@ class Program:
             if node in leaves:
                 self.leaves.append(node)
             else:
-                self._steps.append((_operator(node), slot, operands))
+                self._steps.append((self._operators(node), slot, operands))
         return self._slots[node]
 
     def __call__(self, leaves: Mapping[Expr, Any], shape: tuple[int, ...]) -> NDArray[Any]:
@@ -75,10 +88,3 @@ class Program:
                     if self._last_use[i] == slot:
                         values.pop(i, None)
         return np.stack([np.broadcast_to(values[i], shape) for i in self._results], axis=-1)
-
-
-def _operator(node: Expr) -> Callable[..., Any]:
-    if isinstance(node, classes.ConstantValue):
-        number = complex(node) if isinstance(node, classes.ComplexValue) else float(node)
-        return lambda: number
-    return _OPERATORS.get(node._ufl_handler_name_) or getattr(np, node._ufl_handler_name_)

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from basix_hm.elements import basis_of
 from basix_hm.fem.derivatives import coefficients_in, derivatives_of
 from basix_hm.fem.dofmaps import li_wu_basis
-from basix_hm.fem.pointwise.arithmetic import Program
+from basix_hm.fem.pointwise.arithmetic import Operators, Program, operator_of
 from basix_hm.fem.pointwise.pulled_back import pulled_back
 from basix_hm.geometry.simplices import Points
 from basix_hm.kernels.differentiate import Leaf
@@ -42,7 +42,7 @@ class Sampler:
         orders: For each of its Li-Wu functions, the orders of the derivatives that it takes.
     """
 
-    def __init__(self, expression: Expr, mesh: Mesh) -> None:
+    def __init__(self, expression: Expr, mesh: Mesh, operators: Operators = operator_of) -> None:
         self.mesh, self.shape = mesh, expression.ufl_shape
         self.orders: dict[fem.Function, set[int]] = {}
         self._parts: dict[fem.Function, list[tuple[fem.Function, tuple[int, ...]]]] = {}
@@ -54,7 +54,7 @@ class Sampler:
         scalarize = Scalarizer(mesh.geometry.dim)
         with deep_recursion():
             scalars = scalarize(expression, list(np.ndindex(self.shape)))
-            self._program = Program(scalars, scalarize.leaves)
+            self._program = Program(scalars, scalarize.leaves, operators)
             estimate = ufl.algorithms.estimate_total_polynomial_degree(ufl.as_vector(scalars))
         degrees = [self._add(node, scalarize.leaves[node]) for node in self._program.leaves]
         self.degree, self.is_linear = min(estimate, max(degrees, default=0)), estimate <= 1
