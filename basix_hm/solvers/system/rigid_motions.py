@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from basix_hm.fem.conditions.combined import Combinations
 from basix_hm.fem.sites import Sites
-from basix_hm.mesh.cells import cell_nodes, chunks
+from basix_hm.mesh.cells import chunks
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.parallel.reduce_by_key import ReductionByKey
@@ -36,7 +36,7 @@ _DOF_ERROR, _ENERGY_ERROR = 4e-15, 1e-14
 
 def _pieces(mesh: Mesh) -> tuple[int, NDArray[np.intp]]:
     """The number of connected pieces of the mesh, and the piece of each geometry node."""
-    comm, cells, count = mesh.comm, cell_nodes(mesh), len(mesh.geometry.x)
+    comm, cells, count = mesh.comm, mesh.geometry.dofmaps[0], len(mesh.geometry.x)
     ends = np.repeat(cells[:, 0], cells.shape[1] - 1), cells[:, 1:].ravel()
     graph = coo_array((np.ones(len(ends[0]), bool), ends), (count, count))
     found, local = connected_components(graph, directed=False)
