@@ -38,6 +38,7 @@ class Multigrid:
         sites: Its owned DOFs.
         free: Whether each owned unknown is unconstrained.
         jit_options: DOLFINx's, for the folder of compiled code.
+        has_springs: Whether the matrix has terms at points, which act as a penalty does.
     """
 
     def __init__(
@@ -46,7 +47,9 @@ class Multigrid:
         sites: list[Sites],
         free: NDArray[np.bool_],
         jit_options: Mapping[str, object] | None = None,
+        has_springs: bool = False,
     ) -> None:
+        self._has_springs = has_springs
         self._V, self._sites, self._key = V, sites, sites[0].basis.key
         self._free = free.reshape(-1, V.dofmap.index_map_bs).copy()
         with on_all_ranks(V.mesh.comm):
@@ -55,7 +58,7 @@ class Multigrid:
     def _build_levels(self, A: PETSc.Mat) -> None:
         """The first matrix decides on the tuning."""
         V, sites, self._sites = self._V, self._sites, []
-        self._tuning = tuning(self._key, _has_facet_terms(V, A))
+        self._tuning = tuning(self._key, self._has_springs or _has_facet_terms(V, A))
         self._hierarchy, self._to_element = spline_levels(
             self._library, V.mesh, sites, self._free, self._tuning
         )

@@ -42,14 +42,14 @@ class Tuning(NamedTuple):
     spline_sweeps: int = 1
 
 
-def tuning(key: ElementKey, has_facet_terms: bool) -> Tuning:
+def tuning(key: ElementKey, has_penalty: bool) -> Tuning:
     """The choices for an element.
 
-    Several layers (m > n), a penalty on jumps and a higher degree all make some combinations of
-    DOFs far stiffer than others. Only patches can move the soft ones.
+    Several layers (m > n), a penalty on jumps or at points, and a higher degree all make some
+    combinations of DOFs far stiffer than others. Only patches can move the soft ones.
     """
     m, n = key.m, key.n
-    has_stiff_layers = m > n or has_facet_terms
+    has_stiff_layers = m > n or has_penalty
     if key.is_lowest and not has_stiff_layers:
         if n < 3:
             return Tuning(m, spacing=2.0, coarsest=20**n, sweeps=2, spline_sweeps=2)

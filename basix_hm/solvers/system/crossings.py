@@ -22,6 +22,8 @@ _SLOW_DEGREE = 8
 _SPOILING_LOSS, _CROSSING_IF_SPOILED = 1e3, 20_000
 # In 1D a factorisation is always faster, but beyond this loss it fails.
 _FAILING_LOSS = 1e6
+# A field split takes more iterations than one cycle, and must be checked first.
+_LATER_FOR_FIELDS = 4
 # The crossings hold for cells whose sizes differ by up to this many halvings.
 _USUAL_HALVINGS = 2
 
@@ -45,16 +47,20 @@ def _crossing(key: ElementKey) -> int:
     return _CROSSINGS_ABOVE_LOWEST[n][key.subdegree >= _SLOW_DEGREE or m >= n == 3]
 
 
-def multigrid_pays(V: fem.FunctionSpace, unknowns: int) -> bool:
-    """Whether multigrid should solve a definite problem on V sooner than a factorisation."""
+def multigrid_pays(V: fem.FunctionSpace, unknowns: int, several_fields: bool) -> bool:
+    """Whether multigrid should solve a definite problem sooner than a factorisation.
+
+    V is its space, or that of its block of the highest order.
+    """
     key = max((basis.key for basis in bases_in(V.ufl_element())), default=None)
     if key is None:
         return False
     if key.n == 1:
-        return matrix_loss(V) > _FAILING_LOSS
+        return matrix_loss(V) > _FAILING_LOSS and not several_fields
     crossing = _crossing(key)
     if key.m > key.n and matrix_loss(V) > _SPOILING_LOSS:
         crossing = min(crossing, _CROSSING_IF_SPOILED)
+    crossing *= _LATER_FOR_FIELDS if several_fields else 1
     # Each halving adds a level to multigrid, and next to nothing to a factorisation. That
     # catches up more slowly in 2D than in 3D.
     grading = max(_halvings(V.mesh) / _USUAL_HALVINGS, 1)

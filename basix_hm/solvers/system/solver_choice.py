@@ -22,7 +22,8 @@ from basix_hm.solvers.system.precision import matrix_loss
 from basix_hm.solvers.system.rigid_motions import moves_freely
 
 if TYPE_CHECKING:
-    from basix_hm.solvers.system.with_multigrid import MultigridSetUp
+    from basix_hm.solvers.system.field_split import FieldSplit
+    from basix_hm.solvers.system.with_multigrid import Cycle
 
 SOLVERS = ("auto", "direct", "multigrid")
 
@@ -39,6 +40,9 @@ _FEW_UNKNOWNS = 5000
 # By dimension, the unknowns from which a factorisation takes seconds and gigabytes more than
 # multigrid would. Only then is it worth a warning that multigrid does not apply.
 _COSTLY = {2: 500_000, 3: 50_000}
+# Below that size, a field split is slower than a factorisation if it needs more iterations than
+# this for three digits.
+_MOST_OF_A_SPLIT = 30
 # How far, relatively, the matrix may move from that of the set-up. Beyond it the added
 # iterations cost more than a new set-up. A factorisation needs few, so it has more to lose.
 _DRIFT = {"direct": 0.05, "multigrid": 0.25}
@@ -82,11 +86,19 @@ class SolverChoice:
         if request not in SOLVERS:
             raise ValueError(f"solver must be one of {', '.join(SOLVERS)}, not {request!r}.")
         self._one_element = not blocked and is_li_wu(spaces[0])
-        if request == "multigrid" and not self._one_element:
-            raise ValueError('Multigrid needs a scalar or vector Li-Wu space. Use solver="direct".')
+        self._spaces, self._several_fields = spaces, blocked or spaces[0].ufl_element().is_mixed
+        self._has_multigrid = any(map(highest_m, spaces)) and not any(
+            len(V.component()) for V in spaces
+        )
+        if request == "multigrid" and not self._has_multigrid:
+            raise ValueError(
+                "Multigrid needs a scalar or vector Li-Wu space, by itself or as one of several "
+                'fields. Use solver="direct", or collapse a subspace first.'
+            )
         self._request, self._V = request, max(spaces, key=highest_m)
         self._ksp, self._operator, self._report = ksp, operator, report
-        self._multigrid: MultigridSetUp | None = None
+        self._cycle: Cycle | None = None
+        self._split: FieldSplit | None = None
         self._sites: list[Sites] = []
         self._factored_as: bool | None = None
         # Those of "direct", "multigrid" and "cg" that have failed where another way was left.
@@ -116,14 +128,14 @@ class SolverChoice:
 
     def forget_dofs(self) -> None:
         """Note that the mesh has moved, or that other DOFs are constrained."""
-        self._multigrid = None
+        self._cycle = self._split = None
 
     def forget_set_up(self) -> None:
         """Note that a solve has failed, perhaps in the middle of the set-up."""
         pc = self._ksp.getPC()
         if pc.getFailedReason():
             start_afresh(pc)
-        self._factored_as = self._multigrid = None
+        self._factored_as = self._cycle = self._split = None
 
     def forget_failures(self) -> None:
         """Note that no way has worked. The problem was at fault, and its next data may not be."""
@@ -139,7 +151,10 @@ class SolverChoice:
                 self._failed.add("direct")
                 return True
         elif self.name == "multigrid" and automatic:
-            self._say_why_direct("did not converge", costly=True)
+            if self._one_element:
+                self._say_why_direct("did not converge", costly=True)
+            else:
+                self._say_why_direct("does not suit these fields", self._costly)
             self._failed.add("multigrid")
             return True
         elif self._request == "multigrid" and self._own_krylov and self._ksp.getType() == "cg":
@@ -170,18 +185,13 @@ class SolverChoice:
         return (krylov, pc) != (our_krylov, our_pc)
 
     def _automatic(self, unknowns: int) -> str:
-        pays = "direct" in self._failed or multigrid_pays(self._V, unknowns)
-        if "multigrid" in self._failed or not pays:
+        pays = "direct" in self._failed or multigrid_pays(self._V, unknowns, self._several_fields)
+        if "multigrid" in self._failed or not pays or not self._has_multigrid:
             return "direct"
-        if self._one_element and self._definite:
+        # Whether a field split suits its matrix shows in the set-up.
+        if self._several_fields or self._definite:
             return "multigrid"
-        needed = (
-            "real, symmetric, definite matrix"
-            if self._one_element
-            else "scalar or vector Li-Wu space"
-        )
-        costly = unknowns > _COSTLY.get(self._V.mesh.topology.dim, np.inf)
-        self._say_why_direct(f"needs a {needed}", costly)
+        self._say_why_direct("needs a real, symmetric, definite matrix", self._costly)
         return "direct"
 
     def choose(self, unknowns: int, facts: Facts, own_matrix: bool) -> None:
@@ -191,6 +201,7 @@ class SolverChoice:
         """
         self._definite = bool(facts.symmetric and facts.sign and own_matrix)
         self._definite &= "cg" not in self._failed
+        self._costly = unknowns > _COSTLY.get(self._V.mesh.topology.dim, np.inf)
         self.name = self._automatic(unknowns) if self._request == "auto" else self._request
         self._supports_checked = False
         if self.name != "direct" or unknowns > _FEW_UNKNOWNS:
@@ -212,7 +223,7 @@ class SolverChoice:
         """Make the preconditioner from `matrix`, and tell `corrector` how far to trust it."""
         self._report(f"setting up the {self.name} solver")
         ksp, pc = self._ksp, self._ksp.getPC()
-        use_cg = self.name == "multigrid" and self._definite
+        use_cg = self.name == "multigrid" and self._definite and self._one_element
         self._use_krylov("cg" if use_cg else "gmres")
         try:
             pc.setReusePreconditioner(False)
@@ -222,6 +233,10 @@ class SolverChoice:
                 self._configure_direct(matrix, facts)
             else:
                 pc.setUseAmat(False)
+                if self._several_fields and pc.getType() == "fieldsplit":
+                    from basix_hm.solvers.system.field_split import offer_fields
+
+                    offer_fields(pc, self._spaces)
         finally:
             self._left_as, self._sites = self._state(), []
         factored = pc.getType() in ("lu", "cholesky")
@@ -240,7 +255,20 @@ class SolverChoice:
                 corrector.check_regular()
         elif not (use_cg and ksp.getType() == "cg"):
             self._report("checking the preconditioner")
-            corrector.calibrate()
+            most = ksp.max_it
+            if self._request == "auto" and self._several_fields and not self._costly:
+                ksp.max_it = min(most, _MOST_OF_A_SPLIT)
+            try:
+                corrector.calibrate()
+            finally:
+                ksp.max_it = most
+
+    def finish(
+        self, corrector: Corrector, weights: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec, rtol: float
+    ) -> None:
+        """After `corrector` has solved for x, see to the fields that it may have neglected."""
+        if self.name == "multigrid" and self._split:
+            self._split.correct_small_fields(self._ksp.getPC(), corrector, weights, b, x, rtol)
 
     def keep_set_up(self, corrector: Corrector) -> None:
         """Note that the preconditioner goes on to serve a matrix that has changed a little."""
@@ -260,11 +288,15 @@ class SolverChoice:
         ksp.setNormType(norms.NATURAL if kind == "cg" else norms.DEFAULT)
         self._left_as = kind, self._left_as[1]
 
-    def _configure_direct(self, matrix: PETSc.Mat, facts: Facts) -> None:
-        ksp, pc, self._multigrid = self._ksp, self._ksp.getPC(), None
+    def _unnest(self, matrix: PETSc.Mat) -> None:
+        """Have the preconditioner made from a plain copy of a nested matrix."""
         if matrix.getType() == "nest":
-            ksp.setOperators(ksp.getOperators()[0], matrix.convert("aij", PETSc.Mat()))
+            self._ksp.setOperators(self._ksp.getOperators()[0], matrix.convert("aij", PETSc.Mat()))
             self._factored_as = None
+
+    def _configure_direct(self, matrix: PETSc.Mat, facts: Facts) -> None:
+        pc, self._cycle, self._split = self._ksp.getPC(), None, None
+        self._unnest(matrix)
         if self._factored_as != facts.symmetric:
             pc.setType("none")
             use_factorisation(pc, facts.symmetric, ordering=_ordering(self._V, matrix.size[0]))
@@ -272,8 +304,16 @@ class SolverChoice:
             self._factored_as = facts.symmetric
 
     def _configure_multigrid(self, matrix: PETSc.Mat, facts: Facts, corrector: Corrector) -> None:
-        from basix_hm.solvers.system.with_multigrid import MultigridSetUp
+        from basix_hm.solvers.system.field_split import FieldSplit
+        from basix_hm.solvers.system.with_multigrid import Cycle
 
-        self._multigrid = self._multigrid or MultigridSetUp(self._V, self._sites, self._operator)
-        self._factored_as, self._sites = None, []
-        self._multigrid.configure(self._ksp, matrix, facts.sign, self._definite, corrector)
+        operator, self._factored_as = self._operator, None
+        if self._several_fields:
+            self._unnest(matrix)
+            self._split = self._split or FieldSplit(self._spaces, operator)
+            self._split.configure(self._ksp.getPC())
+            return
+        free = operator.free.array_r.real > 0
+        self._cycle = self._cycle or Cycle(self._V, self._sites, free, operator)
+        self._sites = []
+        self._cycle.configure(self._ksp, facts.sign, self._definite, corrector)

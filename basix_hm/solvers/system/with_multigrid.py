@@ -1,10 +1,12 @@
-"""Make multigrid the preconditioner of a system. Nothing else in `solvers/` imports it."""
+"""Make multigrid the preconditioner of a system on one Li-Wu space, or of one field."""
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from basix_hm.fem.sites import Sites
+from basix_hm.multigrid.coarse.probing import Action
 from basix_hm.multigrid.cycle import Multigrid
 from basix_hm.solvers.errors import ConvergenceError
 from basix_hm.solvers.system.corrections import Corrector
@@ -34,50 +36,63 @@ def _cascade(pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
     pc.setMGType(kind)
 
 
-class MultigridSetUp:
+class Cycle:
     """The levels for one mesh and one set of constrained DOFs. Collective.
 
     Args:
         V: A scalar or vector Li-Wu space.
         sites: Its owned DOFs.
-        operator: The form's action, and the mask of the free DOFs.
+        free: Whether each owned unknown is unconstrained.
+        operator: That of the system.
     """
 
-    def __init__(self, V: fem.FunctionSpace, sites: list[Sites], operator: MatrixFree) -> None:
-        self._V, self._operator = V, operator
-        self._multigrid = Multigrid(V, sites, operator.free.array_r.real > 0, operator.jit_options)
-
-    def configure(
-        self, ksp: PETSc.KSP, matrix: PETSc.Mat, sign: int, definite: bool, corrector: Corrector
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        sites: list[Sites],
+        free: NDArray[np.bool_],
+        operator: MatrixFree,
     ) -> None:
-        """Give `ksp` a cycle for a matrix whose diagonal has this sign, and tell `corrector`."""
-        operator, pc = self._operator, ksp.getPC()
+        self._V, self._free, self._operator = V, free, operator
+        self._multigrid = Multigrid(V, sites, free, operator.jit_options, bool(operator.added))
+
+    def make(self, pc: PETSc.PC, sign: int, action: Action | None) -> bool:
+        """Make `pc` a cycle for its matrix times `sign`, which is positive definite or nearly so.
+
+        `action` is that matrix without its round-off. Returns as `Multigrid.configure` does.
+        """
+        operator, matrix = pc.getOperators()
+        if sign < 0:
+            # The constrained DOFs keep their ones.
+            matrix, diagonal = -matrix, matrix.getDiagonal()
+            diagonal.array[:] *= np.where(self._free, -1, 1)
+            matrix.setDiagonal(diagonal)
+            pc.setOperators(operator, matrix)
+
+        def definite(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            assert action
+            action(x, y)
+            y.scale(sign)
+
+        return self._multigrid.configure(pc, matrix, action and definite)
+
+    def configure(self, ksp: PETSc.KSP, sign: int, definite: bool, corrector: Corrector) -> None:
+        """Precondition a whole system whose diagonal has this sign, and tell `corrector`.
+
+        Krylov solvers ignore the sign of the preconditioner.
+        """
         if not sign:
             raise ConvergenceError(
                 "Multigrid needs a matrix that is definite, or nearly so, but the diagonal of this "
                 'one has entries of both signs. Use solver="direct".'
             )
-        if sign < 0:
-            matrix = self._negated(matrix)
-            ksp.setOperators(ksp.getOperators()[0], matrix)
-
-        def action(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            operator.mult(x, y)
-            y.scale(sign)
+        pc = ksp.getPC()
 
         def extend(r: PETSc.Vec, x: PETSc.Vec) -> None:
             _cascade(pc, r, x)
             x.scale(sign)
 
-        accurate = self._multigrid.configure(pc, matrix, action if definite else None)
+        accurate = self.make(pc, sign, self._operator.mult if definite else None)
         accurate = accurate and not derivatives_at_risk(self._V, _MARGIN_TO_ESTIMATE)
         corrector.near_inverse = accurate and definite and ksp.getType() == "cg"
         corrector.extend = extend
-
-    def _negated(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """-matrix, still with ones for the constrained DOFs. Krylov solvers ignore the sign."""
-        negated, diagonal = matrix.copy(), matrix.getDiagonal()
-        negated.scale(-1)
-        diagonal.array[:] *= np.where(self._operator.free.array_r != 0, -1, 1)
-        negated.setDiagonal(diagonal)
-        return negated
