@@ -47,7 +47,7 @@ def _crossing(key: ElementKey) -> int:
     return _CROSSINGS_ABOVE_LOWEST[n][key.subdegree >= _SLOW_DEGREE or m >= n == 3]
 
 
-def multigrid_pays(V: fem.FunctionSpace, unknowns: int, several_fields: bool) -> bool:
+def multigrid_pays(V: fem.FunctionSpace, unknowns: int, several_fields: bool = False) -> bool:
     """Whether multigrid should solve a definite problem sooner than a factorisation.
 
     V is its space, or that of its block of the highest order.
