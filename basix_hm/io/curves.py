@@ -1,210 +1,180 @@
-"""The true boundary of a mesh, from its CAD model or from the further nodes of its cells.
+"""The true shape of a mesh, from its CAD model or from the further nodes of its cells.
 
-Either is kept as quadratic patches, so that every rank can project onto it without Gmsh.
+It takes two forms. Curved cells are the shape of this mesh. Patches are that of its boundary, so
+that every rank can put the nodes of finer meshes on it without Gmsh.
 """
 
-from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from basix_hm.io.cleanup.box_search import meeting_boxes
-from basix_hm.io.cleanup.conversions import Nodes, Points, corners, in_space
+from basix_hm.geometry.blending import blended
+from basix_hm.geometry.simplices import Simplices as Cells
+from basix_hm.geometry.simplices import barycentric
+from basix_hm.io.cleanup.bulges import Bulges
+from basix_hm.io.cleanup.conversions import Nodes, Points, in_space, simplices_of
 from basix_hm.io.cleanup.simplices import Simplices, row_labels
-from basix_hm.io.formats.contents import Block, Patches
+from basix_hm.io.formats.contents import MeshError, Patches
+from basix_hm.io.formats.node_order import lagrange
+from basix_hm.io.projection import is_bent
 from basix_hm.io.tags import marks_of
+from basix_hm.reference.dofs import sub_simplices
 
-# A patch is flat if its middle nodes are off by less than this part of its edges. The second is
-# for the nodes of a file, which may be rounded: it is the bulge on a circle of 8000 edges.
-_FLAT, _FLAT_IN_A_FILE = 1e-8, 1e-4
-# So many parabolas stand for the arc between two nodes. They miss a circle of 8 edges by 1e-9.
-_PARABOLAS = 16
-# Each step of the projection gains a factor of distance over radius, which is below a tenth.
-_STEPS = 12
-# Points that differ by this part of the largest coordinate are one.
-_ROUNDING = 1e-12
-
-
-def _pairs(patches: Points) -> NDArray[np.intp]:
-    """The ends of a patch's edges, in the order of its middle nodes."""
-    return np.array([[0, 1]] if patches.shape[1] == 3 else [[0, 1], [1, 2], [2, 0]])
+# So many patches of this order stand for an edge in 2D. They miss a circle of 7 edges by 1e-13.
+_PIECES, _PIECE_ORDER = 8, 6
+# A mesh has left its geometry if a vertex is off by this part of its size.
+_MOVED = 1e-4
+# Nodes may miss the geometry by this part of its size without a warning.
+_HARMLESS = 1e-3
+# Points are one if they differ by this part of the largest coordinate.
+_SAME = 1e-11
+# Curves meet in a corner if they turn by more than this. Splines' patches turn by less.
+_LEAST_CORNER = 3e-3
 
 
-def _bulges(patches: Points) -> Points:
-    """From the midpoint of each edge to its middle node: (count, edges, n)."""
-    pairs = _pairs(patches)
-    return patches[:, -len(pairs) :] - patches[:, pairs].mean(axis=2)
+class CurvedCells(NamedTuple):
+    """The cells of a mesh that are not straight.
+
+    Attributes:
+        numbers: Their positions among all cells.
+        shape: Their nodes.
+    """
+
+    numbers: NDArray[np.intp]
+    shape: Cells
 
 
-def _is_bent(patches: Points, flat: float = _FLAT) -> NDArray[np.bool_]:
-    chords, bulges = np.diff(patches[:, _pairs(patches)], axis=2)[:, :, 0], _bulges(patches)
-    squares = (chords**2).sum(axis=2, keepdims=True)
-    across = bulges - chords * (bulges * chords).sum(axis=2, keepdims=True) / squares
-    return ((across**2).sum(axis=2) > flat**2 * squares[..., 0]).any(axis=1)
+def _nodes(mesh: Simplices, bulges: Bulges, simplices: Nodes, degree: int) -> Points:
+    """Those of Lagrange's element of a degree on some edges, faces or cells: (count, nodes, n)."""
+    dim = simplices.shape[1] - 1
+    X = lagrange(dim, degree).points
+    nodes = barycentric(X) @ mesh.points[simplices]
+    if len(touched := bulges.touched(simplices)):
+        table = lagrange(dim, bulges.order).tabulate(0, X)[0, dim + 1 :, :, 0]
+        nodes[touched, dim + 1 :] += table @ bulges.of(simplices[touched])
+    return nodes
 
 
-def _feet(patches: Points, x: Points) -> Points:
-    """The point of each patch that is nearest to its x, by the method of Gauss and Newton."""
-    (i, j), bulges = _pairs(patches).T, _bulges(patches)
-    vertices = patches[:, : -len(i)]
-    weights = np.full(vertices.shape[:2], 1 / vertices.shape[1])
-    unit = np.eye(vertices.shape[1])
-
-    def place() -> Points:
-        bubbles = 4 * weights[:, i] * weights[:, j]
-        return np.einsum("pv,pvn->pn", weights, vertices) + np.einsum("pe,pen->pn", bubbles, bulges)
-
-    for _ in range(_STEPS):
-        slopes = 4 * (weights[:, None, i] * unit[:, j] + weights[:, None, j] * unit[:, i])
-        partials = vertices + slopes @ bulges
-        tangents = partials[:, 1:] - partials[:, :1]
-        step = np.linalg.solve(tangents @ tangents.mT, tangents @ (x - place())[..., None])[..., 0]
-        weights = np.maximum(weights + np.column_stack([-step.sum(axis=1), step]), 0)
-        weights /= weights.sum(axis=1, keepdims=True)
-    return place()
+def drawn_facets(mesh: Simplices) -> Nodes:
+    """The facets (count, n) that are tagged, or bound the mesh or a part of its geometry."""
+    n, x = mesh.dim, in_space(mesh.contents.points)
+    drawn = [mesh.entities(n - 1)[mesh.boundary], *(m.nodes for m in marks_of(mesh, n - 1))]
+    # Gmsh lists the cells of each part as one block.
+    for block in mesh.blocks if mesh.contents.is_geometry and len(mesh.blocks) > 1 else []:
+        cells = mesh.numbers[simplices_of(x, *block)[0]]
+        sides = np.sort(cells[:, sub_simplices(n, n - 1)]).reshape(-1, n)
+        labels = row_labels(sides)
+        drawn.append(sides[np.bincount(labels)[labels] == 1])
+    facets = np.unique(np.sort(np.vstack(drawn)), axis=0)
+    return facets[facets[:, 0] >= 0]
 
 
-class _Projection:
-    """Moves points (count, n) to the nearest patch, unless that is flat."""
-
-    def __init__(self, patches: Points) -> None:
-        self._patches, self._is_bent = patches, _is_bent(patches)
-        self._nodes = KDTree(patches.reshape(-1, patches.shape[2]))
-        bulges = abs(_bulges(patches)).max(axis=1)
-        self._boxes = np.array([patches.min(axis=1) - bulges, patches.max(axis=1) + bulges])
-
-    def __call__(self, x: Points) -> Points:
-        reach = self._nodes.query(x)[0][:, None]
-        nearest, moved = np.full(len(x), np.inf), x.copy()
-        for point, patch in meeting_boxes(np.array([x - reach, x + reach]), self._boxes):
-            feet = _feet(self._patches[patch], x[point])
-            distances = np.linalg.norm(feet - x[point], axis=1)
-            np.minimum.at(nearest, point, distances)
-            best = distances == nearest[point]
-            moved[point[best]] = np.where(self._is_bent[patch, None], feet, x[point])[best]
-        return moved
+def _shape(mesh: Simplices, bulges: Bulges, cells: NDArray[np.intp], degree: int) -> Cells:
+    element = lagrange(mesh.dim, degree)
+    shape = Cells(_nodes(mesh, bulges, mesh.cells[cells], degree), element)
+    if not (mesh.contents.is_geometry and bulges):
+        return shape
+    # Where no curve or surface says where the nodes belong, Gmsh's are not smooth enough.
+    kept = {1: np.array(True)}
+    if mesh.dim == 3:
+        kept[2] = mesh.locate(drawn_facets(mesh))[0][cells] >= 0
+    return Cells(blended(shape, kept), element)
 
 
-class TrueBoundary:
-    """Moves points (3, count) near a mesh's boundary onto the true one. It is not collective."""
-
-    def __init__(self, patches: Patches) -> None:
-        self._n, self._chords = patches.facets.shape[2], patches.chords
-        self._to_facets = _Projection(patches.facets)
-        self._to_ridges = _Projection(patches.ridges) if len(patches.chords) else None
-        self._rounding = _ROUNDING * abs(patches.facets).max()
-
-    def __call__(self, points: ArrayLike) -> Points:
-        result = np.array(points, np.float64)
-        if result.ndim != 2 or not self._n <= len(result) <= 3 or not np.isfinite(result).all():
-            raise ValueError("snap takes finite points in an array of shape (3, count).")
-        if result.size:
-            x = result[: self._n].T
-            moved = self._to_facets(x)
-            self._follow_ridges(x, moved)
-            x[:] = np.where(abs(moved - x).max(axis=1, keepdims=True) > self._rounding, moved, x)
-        return result
-
-    def _follow_ridges(self, x: Points, moved: Points) -> None:
-        """Move the midpoints of edges along a ridge onto it, though a flat face may be nearer.
-
-        They are known by halving the first mesh's edges again, as refinement has done.
-        """
-        if self._to_ridges is None:
-            return
-        middles, radii = (
-            self._chords.mean(axis=1),
-            np.linalg.norm(np.diff(self._chords, axis=1), axis=2) / 2,
-        )
-        for point, chord in meeting_boxes(
-            np.array([x, x]), np.array([middles - radii, middles + radii])
-        ):
-            a, b = self._chords[chord].swapaxes(0, 1)
-            while True:
-                # Only a point in the ball between a and b can come from halving that edge.
-                inside = ((x[point] - a) * (b - x[point])).sum(
-                    axis=1
-                ) > self._rounding * np.linalg.norm(b - a, axis=1)
-                point, a, b = point[inside], a[inside], b[inside]
-                if not len(point):
-                    break
-                c = self._to_ridges((a + b) / 2)
-                hit = abs((a + b) / 2 - x[point]).max(axis=1) <= self._rounding
-                moved[point[hit]] = c[hit]
-                is_beyond = ((x[point] - c) * (b - a)).sum(axis=1, keepdims=True) > 0
-                a, b = np.where(is_beyond, c, a)[~hit], np.where(is_beyond, b, c)[~hit]
-                point = point[~hit]
+def curved_cells(mesh: Simplices, bulges: Bulges, degree: int) -> CurvedCells:
+    """The shape that the file gives its cells, interpolated with polynomials of a degree."""
+    cells = bulges.touched(mesh.cells)
+    shape = given = _shape(mesh, bulges, cells, degree)
+    while (tangled := shape.is_tangled()).any():
+        place = mesh.frame.near(shape.vertices[tangled][0].mean(axis=0))
+        if not mesh.contents.is_geometry:
+            raise MeshError(
+                f"The mesh has a tangled cell near {place}: its curved sides cross or fold over. "
+                "Make the mesh finer there, or let the mesher optimise its curved cells."
+            )
+        # Finer cells did not help, as at the tip of a cone, or the script fixes their number.
+        bulges.halve(mesh.cells[cells[tangled]])
+        shape = _shape(mesh, bulges, cells, degree)
+    if shape is not given:
+        moves = abs(shape.nodes - given.nodes).max(axis=(1, 2))
+        place = mesh.frame.near(shape.vertices[moves.argmax()].mean(axis=0))
+        mesh.converted.append(f"moved nodes up to {moves.max():.1g} so that no cell folds over")
+        if moves.max() > _HARMLESS * np.ptp(mesh.points, axis=0).max():
+            mesh.warnings.append(
+                f"Cells near {place} follow the geometry only in part, as they would fold over "
+                "otherwise. Give the curves there more cells."
+            )
+    return CurvedCells(cells[shape.is_curved], shape[shape.is_curved])
 
 
-def _is_drawn(mesh: Simplices, nodes: Nodes) -> NDArray[np.bool_]:
-    """Which facets, given by the file's nodes of their corners, are tagged or on the boundary."""
-    drawn = [mesh.entities(mesh.dim - 1)[mesh.boundary]]
-    drawn += [marks.nodes for marks in marks_of(mesh, mesh.dim - 1)]
-    labels = row_labels(np.sort(np.vstack([mesh.numbers[nodes], *drawn])))
-    return np.isin(labels[: len(nodes)], labels[len(nodes) :])
+def corners_of(mesh: Simplices, patches: Patches) -> NDArray[np.int8]:
+    """For each vertex in 2D, 1 if two patches meet there at an angle, -1 if smoothly, or else 0."""
+    order = patches.facets.shape[1] - 1
+    slopes = lagrange(1, order).tabulate(1, np.array([[0.0], [1.0]]))[1, ..., 0] * [[1], [-1]]
+    tangents = (slopes @ patches.facets).reshape(-1, 2)
+    tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+    ends = KDTree(patches.facets[:, :2].reshape(-1, 2))
+    distances, nearest = ends.query(
+        mesh.points, 3, distance_upper_bound=_SAME * abs(ends.data).max()
+    )
+    is_joint = np.isfinite(distances).sum(axis=1) == 2
+    kinds = np.zeros(len(mesh.points), np.int8)
+    turns = np.linalg.norm(tangents[nearest[is_joint, :2]].sum(axis=1), axis=1)
+    kinds[is_joint] = np.where(turns > _LEAST_CORNER, 1, -1)
+    return kinds
 
 
-def _of_polygons(mesh: Simplices, x: Points, block: Block) -> Points:
-    """Patches along the circles through each three nodes in a row on an edge."""
-    count, sides = block.nodes.shape[1], corners(block.shape)
-    order = round((sqrt(8 * count + 1) - 3) / 2 if sides == 3 else sqrt(count) - 1)
-    inner = sides + np.arange(sides * (order - 1)).reshape(sides, order - 1)
-    edges = np.column_stack([np.arange(sides), inner, np.roll(np.arange(sides), -1)])
-    nodes = block.nodes[:, edges].reshape(-1, order + 1)
-    # A quadrilateral may be a triangle with a repeated node.
-    nodes = nodes[nodes[:, 0] != nodes[:, -1]]
-    z = x[nodes] @ [1, 1j]
-    # Formats differ in the direction in which they list an edge's nodes.
-    start, chord = z[:, :1], z[:, -1:] - z[:, :1]
-    local = np.sort((z - start) / chord)
-    is_straight = (abs(local.imag) <= _FLAT_IN_A_FILE).all(axis=1, keepdims=True)
-    z = start + chord * np.where(is_straight, local.real, local)
-    z = z[_is_drawn(mesh, nodes[:, [0, -1]]) | ~is_straight[:, 0]]
-    # The Möbius map that takes 0, 1/2 and 1 to a, b and c takes the line to their circle.
-    triples = [(k, k + 1, k + 2) for k in range(order - 1)] + [(order, order - 1, order - 2)]
-    a, b, c = (z[:, k, None] for k in np.transpose(triples))
-    t = np.linspace(0, 1 / 2, 2 * _PARABOLAS + 1)
-    arcs = a + (c - a) * t * (b - a) / ((1 - t) * (c - b) + t * (b - a))
-    patches = np.stack([arcs[..., :-1:2], arcs[..., 2::2], arcs[..., 1::2]], axis=-1).reshape(-1, 3)
+def _along_arcs(edges: Points) -> Points:
+    """Patches along a smooth curve through the nodes of each edge. Circles come out exactly.
+
+    A Möbius map takes the real line to the circle through three of the nodes. The curve is the
+    image of the polynomial through the preimages of all of them.
+    """
+    order, z = edges.shape[1] - 1, edges @ [1, 1j]
+    start, chord = z[:, :1], z[:, 1:2] - z[:, :1]
+    z = (z - start) / chord
+    middle = 1 + order // 2
+    t, z_t = lagrange(1, order).points[middle], z[:, middle, None]
+    # The map is w -> k w / (1 + (k - 1) w), and takes t to z_t.
+    k = z_t * (1 - t) / (t * (1 - z_t))
+    steps = (np.arange(_PIECES)[:, None] + lagrange(1, _PIECE_ORDER).points.T) / _PIECES
+    table = lagrange(1, order).tabulate(0, steps.reshape(-1, 1))[0, ..., 0]
+    w = z / (k - (k - 1) * z) @ table.T
+    patches = (start + chord * k * w / (1 + (k - 1) * w)).reshape(-1, _PIECE_ORDER + 1)
     return np.stack([patches.real, patches.imag], axis=-1)
 
 
-def _of_tetrahedra(mesh: Simplices, x: Points, block: Block) -> Points:
-    """The boundary faces of tetrahedra with ten nodes."""
-    nodes = block.nodes
-    # Gmsh swaps the last two nodes of the other formats.
-    misses = [abs(x[nodes[:, k]] - x[nodes[:, [1, 3]]].mean(axis=1)).sum() for k in (8, 9)]
-    nodes = nodes if misses[0] < misses[1] else nodes[:, [*range(8), 9, 8]]
-    faces = [[0, 1, 2, 4, 5, 6], [0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 9, 8], [2, 0, 3, 6, 7, 9]]
-    nodes = nodes[:, faces].reshape(-1, 6)
-    return x[nodes[_is_drawn(mesh, nodes[:, :3])]]
+def _edges(simplices: Nodes) -> Nodes:
+    edges = simplices[:, sub_simplices(simplices.shape[1] - 1, 1)]
+    return np.unique(np.sort(edges).reshape(-1, 2), axis=0)
 
 
-def _of_cells(mesh: Simplices) -> Patches | None:
+def _of_cells(mesh: Simplices, bulges: Bulges) -> Patches:
     """The patches that cells of higher order give."""
-    x, blocks = mesh.frame.to_mesh(in_space(mesh.contents.points)), mesh.blocks
-    if mesh.dim == 2 and any(b.nodes.shape[1] > corners(b.shape) for b in blocks):
-        higher = [b for b in blocks if b.nodes.shape[1] > corners(b.shape)]
-        return Patches(np.vstack([_of_polygons(mesh, x, block) for block in higher]))
-    if mesh.dim == 3 and all(block.nodes.shape[1] == 10 for block in blocks):
-        facets = np.vstack([_of_tetrahedra(mesh, x, block) for block in blocks])
-        edges = facets[:, [[0, 1, 3], [1, 2, 4], [2, 0, 5]]].reshape(-1, 3, 3)
-        if len(ridges := edges[_is_bent(edges, _FLAT_IN_A_FILE)]):
-            return Patches(facets, ridges, ridges[:, :2])
-    return None
+    drawn = drawn_facets(mesh)
+    facets = _nodes(mesh, bulges, drawn, bulges.order)
+    if mesh.dim == 2:
+        inner = _nodes(mesh, bulges, _edges(mesh.cells[bulges.touched(mesh.cells)]), bulges.order)
+        return Patches(_along_arcs(np.vstack([facets, inner[is_bent(inner, 1)]])))
+    ridges = _nodes(mesh, bulges, _edges(drawn), bulges.order)
+    return Patches(facets, ridges, ridges[is_bent(ridges, 1), :2])
 
 
-def patches_of(mesh: Simplices) -> Patches | None:
+def patches_of(mesh: Simplices, bulges: Bulges) -> Patches | None:
     """The true boundary in the mesh's coordinates, or None if the file knows of no curve."""
     patches = mesh.contents.patches
     if patches and mesh.contents.model_dim == mesh.dim:
         patches = patches._replace(facets=mesh.frame.to_mesh(patches.facets))
         vertices = mesh.points[np.unique(mesh.entities(mesh.dim - 1)[mesh.boundary])]
         misses = KDTree(patches.facets.reshape(-1, mesh.dim)).query(vertices)[0]
-        if misses.max() > _FLAT_IN_A_FILE * np.ptp(vertices, axis=0).max():
+        if misses.max() > _MOVED * np.ptp(vertices, axis=0).max():
             # The script has moved the mesh away from its geometry.
             return None
     else:
-        patches = _of_cells(mesh)
-    return patches if patches and _is_bent(patches.facets).any() else None
+        patches = _of_cells(mesh, bulges) if bulges else None
+    if patches is None:
+        return None
+    is_curved = is_bent(patches.facets, mesh.dim - 1).any() or is_bent(patches.ridges, 1).any()
+    return patches if is_curved else None

@@ -8,24 +8,22 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from numpy.typing import NDArray
 
-from basix_hm.elements import CELLS
-from basix_hm.io import mesh_file
+from basix_hm.geometry.simplices import MAX_GEOMETRY_DEGREE
 from basix_hm.io.cleanup.simplices import Simplices, row_labels
-from basix_hm.io.curves import TrueBoundary, patches_of
+from basix_hm.io.distribution import declare_true_shape, distributed, local_entities
 from basix_hm.io.formats.contents import SET, conversion_note, printable
+from basix_hm.io.mesh_file import Shaped, read_shaped
+from basix_hm.io.projection import TrueBoundary
 from basix_hm.io.tags import marks_of, names_of, tagged, tagged_cells, tagged_with_points
-from basix_hm.mesh.cells import cell_entities
-from basix_hm.mesh.frame import set_frame
 from basix_hm.parallel.collective import on_all_ranks, warn_inaccurate, warn_once
 from basix_hm.parallel.lasting_comm import guarded
+from basix_hm.reference.key import checked_integer
 
 File = str | PathLike[str]
 
@@ -74,19 +72,6 @@ def _groups(source: Simplices, dim: int) -> _Groups | None:
     names = names_of(source, array, dim)
     incomplete = [names.get(number, str(number)) for number in losers]
     return _Groups(values, {text: k for k, text in names.items() if k in distinct}, incomplete)
-
-
-def _local_entities[Value: np.generic](
-    mesh: Mesh, dim: int, table: NDArray[Value] | None
-) -> tuple[NDArray[np.int32], NDArray[Value]]:
-    """This rank's entities, and their values in rank 0's table (cells, entities of a cell)."""
-    comm, n = mesh.comm, mesh.topology.dim
-    cells = comm.gather(mesh.topology.original_cell_index)
-    values = comm.scatter(None if table is None else [table[part] for part in cells])
-    mesh.topology.create_entities(dim)
-    mesh.topology.create_connectivity(dim, n)
-    entities, first = np.unique(cell_entities(mesh, dim), return_index=True)
-    return entities, values.ravel()[first]
 
 
 class MeshFile(MeshData):
@@ -148,12 +133,12 @@ class MeshFile(MeshData):
         with on_all_ranks(self.mesh.comm):
             if self._source:
                 table = tagged_cells(self._source, str(tag))
-        cells, chosen = _local_entities(self.mesh, self.mesh.topology.dim, table)
+        cells, chosen = local_entities(self.mesh, self.mesh.topology.dim, table)
         return cells[chosen]
 
     def _local_facets(self, table: NDArray[np.bool_] | None) -> NDArray[np.int32]:
         _pass_on_warnings(self.mesh.comm, self._source)
-        facets, chosen = _local_entities(self.mesh, self.mesh.topology.dim - 1, table)
+        facets, chosen = local_entities(self.mesh, self.mesh.topology.dim - 1, table)
         return facets[chosen]
 
 
@@ -163,17 +148,6 @@ def _pass_on_warnings(comm: MPI.Comm, source: Simplices | None) -> None:
         source.warnings.clear()
     for message in messages:
         warn_inaccurate(comm, message)
-
-
-def _distributed(comm: MPI.Comm, source: Simplices | None, ghost_mode: GhostMode) -> Mesh:
-    n, frame = comm.bcast((source.dim, source.frame) if source else None)
-    points = source.points if source else np.empty((0, n))
-    cells = source.cells if source else np.empty((0, n + 1), np.int64)
-    domain = ufl.Mesh(basix.ufl.element("P", CELLS[n], 1, shape=(n,)))
-    partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells), domain, points, partitioner)
-    set_frame(mesh, frame)
-    return mesh
 
 
 def _tags(
@@ -195,7 +169,7 @@ def _tags(
         )
         hint = " Use the result's facets(name) to get a whole group." * (name == "facet_tags")
         warn_once(comm, message + hint, OverlapWarning)
-    entities, values = _local_entities(mesh, dim, groups.values if groups else None)
+    entities, values = local_entities(mesh, dim, groups.values if groups else None)
     tags = dolfinx.mesh.meshtags(
         mesh, dim, entities[values != _UNTAGGED], values[values != _UNTAGGED]
     )
@@ -209,19 +183,23 @@ def read_mesh(
     *,
     tags: File | Sequence[File] | None = None,
     size: float | None = None,
+    geometry_degree: int = 1,
     ghost_mode: GhostMode = GhostMode.shared_facet,
     quiet: bool = False,
 ) -> MeshFile:
-    """Read a mesh from a file, convert it to straight simplices and check it. Collective.
+    """Read a mesh from a file, convert it to simplices and check it. Collective.
 
-    Slits, hanging nodes and curved cells give an `AccuracyWarning`. A .geo file is a program that
-    Gmsh runs, so read only those that you trust.
+    Slits, hanging nodes and curved cells that are made straight give an `AccuracyWarning`. A .geo
+    file is a program that Gmsh runs, so read only those that you trust.
 
     Args:
         path: A mesh file, or a geometry for Gmsh to mesh.
         comm: The ranks that share the mesh. Rank 0 reads the whole file.
         tags: One or more other files with tags for this mesh.
         size: For a geometry, the largest size of a cell.
+        geometry_degree: From 2 to 6 for curved cells. Their nodes lie on the curves and surfaces of
+            a geometry, which is meshed finely enough for that. A mesh of higher order keeps its
+            shape, interpolated if this is not its order.
         ghost_mode: The default allows integrals over interior facets.
         quiet: Whether to leave out the line on stderr that says what was converted.
 
@@ -232,9 +210,9 @@ def read_mesh(
         and `snap` moves points onto the curves that the file describes.
 
     Raises:
-        ValueError: If a file is missing, damaged or of an unknown format, if cells overlap or
-            cannot be made simplices, or if Gmsh is needed and is missing or fails.
-        TypeError: If `comm` is not a communicator.
+        ValueError: If a file is missing, damaged or of an unknown format, if cells overlap, are
+            tangled or cannot be made simplices, or if Gmsh is needed and is missing or fails.
+        TypeError: If `comm` is not a communicator, or the degree is not a whole number.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
@@ -248,20 +226,37 @@ def read_mesh(
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError("read_mesh takes a file name and then a communicator.")
+    degree = checked_integer("geometry_degree", geometry_degree, 1, MAX_GEOMETRY_DEGREE)
     comm = guarded(comm)
+    shaped = read_on_root(comm, path, tags, size, degree)
+    if shaped and shaped.mesh.converted and not quiet:
+        print(conversion_note(path, "; ".join(shaped.mesh.converted)), file=sys.stderr, flush=True)
+    return shared_out(comm, shaped, degree, ghost_mode)
+
+
+def read_on_root(
+    comm: MPI.Comm, path: File, tags: File | Sequence[File] | None, size: float | None, degree: int
+) -> Shaped | None:
+    """The first half of `read_mesh`. Other ranks than the first get None. Collective."""
     if size is not None and not 0 < size < np.inf:
         raise ValueError(f"The size of a cell must be positive, not {size}.")
-    others = [tags] if isinstance(tags, str | PathLike) else tags or []
-    source = patches = None
+    others, shaped = [tags] if isinstance(tags, str | PathLike) else tags or [], None
     with on_all_ranks(comm):
         if comm.rank == 0:
-            source = mesh_file.read(Path(path), list(map(Path, others)), size)
-            patches = patches_of(source)
-    if source and source.converted and not quiet:
-        print(conversion_note(path, "; ".join(source.converted)), file=sys.stderr, flush=True)
-    _pass_on_warnings(comm, source)
+            shaped = read_shaped(Path(path), list(map(Path, others)), size, degree)
+    return shaped
 
-    mesh = _distributed(comm, source, ghost_mode)
+
+def shared_out(
+    comm: MPI.Comm,
+    shaped: Shaped | None,
+    degree: int,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+) -> MeshFile:
+    """The second half. The degree is that of the first, or 1 for straight cells. Collective."""
+    source = shaped.mesh if shaped else None
+    _pass_on_warnings(comm, source)
+    mesh = distributed(comm, shaped, degree, ghost_mode)
     n, found = mesh.topology.dim, {}
     groups: dict[str, PhysicalGroup] = {}
     for codim, name in enumerate(["cell_tags", "facet_tags", "ridge_tags", "peak_tags"]):
@@ -272,7 +267,8 @@ def read_mesh(
     data = MeshFile(mesh, **found, physical_groups=groups)
     about = (source.contents.files, "; ".join(source.converted) or None) if source else None
     data.files, data.converted = comm.bcast(about)
-    patches = comm.bcast(patches)
+    patches = comm.bcast(shaped and shaped.patches)
     data.snap = TrueBoundary(patches) if patches else None
     data._source = source
+    declare_true_shape(mesh, shaped, data.snap)
     return data

@@ -8,8 +8,8 @@ import pytest
 from helpers import COMM
 
 import basix_hm
-from basix_hm.io.curves import TrueBoundary, patches_of
-from basix_hm.io.mesh_file import read
+from basix_hm.io.mesh_file import read_shaped
+from basix_hm.io.projection import TrueBoundary
 
 MESHES = Path(__file__).parents[1] / "data" / "meshes"
 OCC = 'SetFactory("OpenCASCADE");'
@@ -21,7 +21,7 @@ def meshed(path, script, size, order=None, **options):
     """A script as it is read, or its mesh of a higher order."""
     (geo := path.with_suffix(".geo")).write_text(OCC + script + "\n")
     if order is None:
-        return read(geo, size=size)
+        return read_shaped(geo, [], size, 1)
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.open(str(geo))
@@ -31,12 +31,12 @@ def meshed(path, script, size, order=None, **options):
     gmsh.model.mesh.setOrder(order)
     gmsh.write(str(path))
     gmsh.finalize()
-    return read(path)
+    return read_shaped(path, [], None, 1)
 
 
-def halved(mesh, times):
+def halved(shaped, times):
     """The boundary's facets (count, n, n), with the new vertices moved by the file's map."""
-    snap = TrueBoundary(patches_of(mesh))
+    mesh, snap = shaped.mesh, TrueBoundary(shaped.patches)
     x = mesh.points[mesh.entities(mesh.dim - 1)[mesh.boundary]]
     children = {2: [[0, 3], [3, 1]], 3: [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]}[mesh.dim]
     for _ in range(times):

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from basix_hm.io.formats.contents import DIMENSIONS, SIMPLICES, Block, Contents, MeshError
+from basix_hm.io.formats.contents import DIMENSIONS, SIMPLICES, Block, Contents, MeshError, corners
 from basix_hm.mesh.frame import Frame
 
 Points = NDArray[np.float64]
@@ -23,7 +23,7 @@ _FLAT = 1e-4
 # The rounding of coordinates in single precision, as in STL, over their magnitude.
 _SINGLE = 2e-7
 # An edge is curved if it bulges by this part of its length: a circle of under 800 edges.
-_CURVED = 1e-3
+CURVED = 1e-3
 # Nodes are copies of each other if they are this close, over the length of the shortest edge.
 _SAME_NODE = 1e-3
 
@@ -39,18 +39,13 @@ def _edges(shape: str) -> list[tuple[int, ...]]:
     return list(combinations(range(DIMENSIONS[shape] + 1), 2))
 
 
-def corners(shape: str) -> int:
-    """How many corners a shape has."""
-    return DIMENSIONS[shape] + 1 + (shape == "quadrilateral")
-
-
 def curved_place(points: Points, block: Block) -> Points | None:
     """The middle of an edge of a higher-order cell on which none of the cell's other nodes lies."""
     others = points[block.nodes[:, corners(block.shape) :]]
     for edge in _edges(block.shape):
         start, end = points[block.nodes[:, edge].T]
         areas = np.linalg.norm(np.cross(others - start[:, None], (end - start)[:, None]), axis=2)
-        if (curved := areas.min(axis=1) > _CURVED * ((end - start) ** 2).sum(axis=1)).any():
+        if (curved := areas.min(axis=1) > CURVED * ((end - start) ** 2).sum(axis=1)).any():
             return (start + end)[curved.argmax()] / 2
     return None
 

@@ -6,9 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from basix_hm.io.cleanup import conversions
-from basix_hm.io.cleanup.conversions import DIRECTION, TIE, Nodes, Points, corners, simplices_of
+from basix_hm.io.cleanup.conversions import DIRECTION, TIE, Nodes, Points, simplices_of
 from basix_hm.io.cleanup.defects import contact_warnings, overlap_error
-from basix_hm.io.formats.contents import DIMENSIONS, SIMPLICES, Block, Contents, Marks, MeshError
+from basix_hm.io.formats.contents import (
+    DIMENSIONS,
+    SIMPLICES,
+    Block,
+    Contents,
+    Marks,
+    MeshError,
+    corners,
+)
 from basix_hm.reference.dofs import sub_simplices
 
 # A cell whose volume is this part of a cube on its longest edge has none but for rounding.
@@ -67,6 +75,10 @@ def _in_canonical_order(points: Points, cells: Nodes) -> Nodes:
 class Simplices:
     """A checked mesh without unused nodes or stray elements.
 
+    Args:
+        contents: What the file holds.
+        keeps_curves: Whether the caller goes on to use the further nodes of its cells.
+
     Attributes:
         contents: What the file holds, in its own numbering.
         blocks: Its elements of the highest dimension.
@@ -81,7 +93,7 @@ class Simplices:
         warnings: What the user should know about the mesh.
     """
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Contents, keeps_curves: bool = False) -> None:
         self.contents, self.converted, self.warnings = (
             contents,
             contents.converted,
@@ -103,7 +115,9 @@ class Simplices:
         self.frame = conversions.frame_around(x[used], n)
         self.points = self.frame.to_mesh(x[used])
         self.cells = _in_canonical_order(self.points, numbers[cells])
-        self._describe(x, blocks, x[used])
+        if not keeps_curves:
+            self.note_straightening()
+        self._describe(blocks, x[used])
         self.boundary = self._checked_boundary()
 
         self.marks: list[Marks] = []
@@ -136,17 +150,23 @@ class Simplices:
             self.converted.append("joined cells that had separate nodes, which closes any slit")
         return merged
 
-    def _describe(self, x: Points, blocks: list[Block], used: Points) -> None:
-        """Say what was converted, and what that may have spoiled."""
-        frame, n = self.frame, self.dim
-        if higher := [block for block in blocks if block.nodes.shape[1] > corners(block.shape)]:
+    def note_straightening(self) -> None:
+        """Say that only the corners of the cells are used, and where that changes the shape."""
+        x, frame = conversions.in_space(self.contents.points), self.frame
+        if higher := [
+            block for block in self.blocks if block.nodes.shape[1] > corners(block.shape)
+        ]:
             self.converted.append("kept only the corners of higher-order cells")
             places = (conversions.curved_place(x, block) for block in higher)
             if (place := next((p for p in places if p is not None), None)) is not None:
                 self.warnings.append(
-                    f"{STRAIGHTENED}, as at {frame.near(frame.to_mesh(place))}. Refinement "
-                    "keeps that polygon, unless you pass snap= or --curved to follow the curve."
+                    f"{STRAIGHTENED}, as at {frame.near(frame.to_mesh(place))}. To keep them "
+                    "curved, pass geometry_degree=, or give the command a higher --degree."
                 )
+
+    def _describe(self, blocks: list[Block], used: Points) -> None:
+        """Say what else was converted, and what that may have spoiled."""
+        frame, n = self.frame, self.dim
         if any(block.shape == "quadrilateral" for block in blocks):
             self.converted.append("split quadrilaterals into triangles")
         if frame.is_tilted:

@@ -14,7 +14,8 @@ import numpy as np
 
 from basix_hm.io.formats import msh
 from basix_hm.io.formats.contents import Contents, MeshError, Patches
-from basix_hm.io.formats.gmsh_process import PATCHES, run_gmsh
+from basix_hm.io.formats.gmsh_process import run_gmsh
+from basix_hm.io.formats.node_order import from_gmsh
 from basix_hm.io.formats.text import included, text_of
 
 _CAD = (".step", ".stp", ".iges", ".igs", ".brep")
@@ -77,8 +78,18 @@ def _script(path: Path, scratch: Path, files: list[Path]) -> str:
     return _FILE.sub(resolved, text)
 
 
-def read(path: Path, size: float | None = None) -> Contents:
-    """Mesh the geometry, with no cell larger than `size` if it is given."""
+def _patches(path: Path) -> Patches | None:
+    with np.load(path) as arrays:
+        if not arrays:
+            return None
+        facets, ridges, chords = (arrays[name] for name in Patches._fields)
+    order = ridges.shape[1] - 1
+    dim = 1 if facets.shape[1] == order + 1 else 2
+    return Patches(facets[:, from_gmsh(dim, order)], ridges, chords)
+
+
+def read(path: Path, size: float | None = None, order: int = 1) -> Contents:
+    """Mesh the geometry, with no cell larger than `size`, and with cells of an order on curves."""
     files = [path]
     with TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -92,11 +103,12 @@ def read(path: Path, size: float | None = None) -> Contents:
                     "it was not run. Remove that word, or run Gmsh yourself and read the .msh file."
                 )
             (given := scratch / "script.geo").write_text(script + "\n", "utf-8")
-        contents = msh.read(run_gmsh(given, "Meshing a geometry", size))
-        if (scratch / PATCHES).exists():
-            with np.load(scratch / PATCHES) as arrays:
-                contents.patches = Patches(**arrays)
-    contents.files = files
+        made = run_gmsh(given, "Meshing a geometry", size, order)
+        contents = msh.read(made)
+        if made.with_suffix(".npz").exists():
+            contents.patches = _patches(made.with_suffix(".npz"))
+            contents.is_polygon = contents.patches is None
+    contents.files, contents.is_geometry = files, True
     contents.converted.append(
         "meshed the geometry with Gmsh" + (f" at size {size:g}" if size else "")
     )

@@ -26,6 +26,11 @@ _WORDS = {
 }
 
 
+def corners(shape: str) -> int:
+    """How many corners a shape has."""
+    return DIMENSIONS[shape] + 1 + (shape == "quadrilateral")
+
+
 def printable(text: str) -> str:
     """Text from a file with its control characters spelt out, as a terminal would obey them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
@@ -77,12 +82,12 @@ class Name(NamedTuple):
 
 
 class Patches(NamedTuple):
-    """A curved boundary as quadratic simplices, each a row of its vertices and its middle nodes.
+    """A curved boundary as simplices of higher order, with their nodes in Basix's order.
 
     Attributes:
-        facets: Shape (count, 3 or 6, coordinates).
-        ridges: In 3D, the curves where faces may meet at an angle: (count, 3, 3).
-        chords: The ends of the mesh's edges along those: (count, 2, 3).
+        facets: Shape (count, nodes, coordinates).
+        ridges: In 3D, the curves where faces may meet at an angle: (count, nodes, 3).
+        chords: The ends of the mesh's edges along those that are not straight: (count, 2, 3).
     """
 
     facets: NDArray[np.float64]
@@ -99,7 +104,9 @@ class Contents:
         points: Shape (nodes, 1 to 3). Elements and sets hold positions in it.
         pieces: For a file in several pieces, the piece of each node.
         model_dim: The dimension of the geometry that was meshed, if the file tells.
+        is_geometry: Whether Gmsh made the mesh for us.
         patches: The boundary of that geometry, if it is curved.
+        is_polygon: Whether that boundary is known to have only straight lines and planes.
         ends_in_cells: Whether the file stops with its cells, and its format has no mark of the end.
         converted: What was changed on the way, as phrases for `conversion_note`.
         warnings: What may make results wrong.
@@ -113,7 +120,9 @@ class Contents:
     names: list[Name] = field(default_factory=list)
     pieces: NDArray[np.intp] | None = None
     model_dim: int = 0
+    is_geometry: bool = False
     patches: Patches | None = None
+    is_polygon: bool = False
     ends_in_cells: bool = False
     converted: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -122,6 +131,9 @@ class Contents:
         """Add elements of a meshio, VTK or XDMF type, with those arrays that can be tags."""
         nodes = nodes[:, [0, 1, 3, 2]] if kind == "pixel" else nodes
         block = Block(_shape(kind, nodes.shape[1]), nodes.astype(np.int64))
+        if "BEZIER" in kind and block.shape in DIMENSIONS:
+            block = block._replace(nodes=block.nodes[:, : corners(block.shape)])
+            self.warnings.append("Bézier cells were made straight. Save them as Lagrange cells.")
         if len(nodes):
             self.blocks.append(block)
         for source in [PHYSICAL] if PHYSICAL in arrays else arrays:

@@ -44,6 +44,12 @@ _CELL_COUNTS = {
     ".ply": rb"\nelement face\s+([0-9]+)",
     ".su2": rb"NELEM\s*=\s*([0-9]+)",
 }
+# PERMAS lists the nodes of an element along its edges, and meshio's reader leaves them so.
+_CORNERS_FIRST = {
+    (".dato", "triangle6"): [0, 2, 4, 1, 3, 5],
+    (".dato", "quad9"): [0, 2, 8, 6, 1, 5, 7, 3, 4],
+    (".dato", "tetra10"): [0, 2, 4, 9, 1, 3, 5, 6, 7, 8],
+}
 
 
 def _impatient(path: Path, is_binary: bool) -> Any:
@@ -130,9 +136,10 @@ def read(path: Path) -> Contents:
         if cells.type.startswith("polyhedron"):
             raise MeshError("The mesh has polyhedra. Mesh it with tetrahedra only.")
         if len(cells):
-            block = contents.add(
-                cells.type, cells.data, {k: v[i] for k, v in mesh.cell_data.items()}
-            )
+            nodes = cells.data[
+                :, _CORNERS_FIRST.get((path.suffix.lower(), cells.type), slice(None))
+            ]
+            block = contents.add(cells.type, nodes, {k: v[i] for k, v in mesh.cell_data.items()})
             for name, members in mesh.cell_sets.items():
                 if len(members) > i and members[i] is not None:
                     contents.mark(SET, block, members[i], contents.set_number(name))

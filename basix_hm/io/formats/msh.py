@@ -26,6 +26,12 @@ Sections = dict[str, bytes]
 _START = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\r|\n)")
 _NAME = re.compile(rb'^\s*(\d+)\s+(\d+)\s+"?(.*?)"?\s*$', re.MULTILINE)
 _MESH_SECTIONS = "MeshFormat Entities PartitionedEntities Nodes ParametricNodes Elements".split()
+# The types of orders 3 to 6 that have nodes only on their edges, which meshio does not know.
+_INCOMPLETE = {
+    **{code: ("triangle", count) for code, count in {20: 9, 22: 12, 24: 15, 52: 18}.items()},
+    **{code: ("quad", count) for code, count in {39: 12, 40: 16, 41: 20, 57: 24}.items()},
+    **{code: ("tetra", count) for code, count in {137: 16, 32: 22, 33: 28, 79: 34}.items()},
+}
 _MISCOUNTED = "The file is damaged: ${} does not have as many entries as it announces."
 
 
@@ -78,6 +84,8 @@ class _Stream:
 
 def _element_type(code: int) -> tuple[str, int]:
     """meshio's name for a type, and its number of nodes."""
+    if code in _INCOMPLETE:
+        return _INCOMPLETE[code]
     if code not in gmsh_to_meshio_type:
         raise MeshError(f"The mesh has elements of Gmsh's type {code}. Save it with order 1.")
     return gmsh_to_meshio_type[code], num_nodes_per_cell[gmsh_to_meshio_type[code]]

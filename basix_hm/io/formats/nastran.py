@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import cosdg, sindg
 
-from basix_hm.io.formats.contents import Contents, MeshError, NodeSet, Numbering
+from basix_hm.io.formats.contents import Contents, MeshError, NodeSet, Numbering, corners
 from basix_hm.io.formats.text import included, text_of
 
 # For each card of an element: the shape, its corners, and all the nodes that it may have.
@@ -23,6 +23,12 @@ _ELEMENTS = {
     **dict.fromkeys(["CQUAD8", "CQUAD"], ("quadrilateral", 4, 8)),
     "CTRIA6": ("triangle", 3, 6),
     "CTETRA": ("tetrahedron", 4, 10),
+}
+# The ends of the edge of each midside node.
+_SIDES = {
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
+    "tetrahedron": [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)],
 }
 _OTHER_CELLS = ("CHEXA", "CPENTA", "CPYRA", "CTRI", "CTRA", "CQUAD", "CPLST", "=")
 
@@ -145,6 +151,21 @@ def _cartesian(kind: str, x: ArrayLike) -> NDArray[np.float64]:
     return np.asarray(x)
 
 
+def _with_all_middles(
+    contents: Contents, positions: Numbering, shape: str, numbers: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """The positions of elements' nodes. Each missing midside node is added on its straight edge."""
+    first = corners(shape)
+    is_missing = (numbers == 0) & (np.arange(numbers.shape[1]) >= first)
+    nodes = positions[np.where(is_missing, numbers[:, :1], numbers)]
+    element, node = is_missing.nonzero()
+    if len(element):
+        ends = nodes[element[:, None], np.array(_SIDES[shape])[node - first]]
+        nodes[element, node] = len(contents.points) + np.arange(len(element))
+        contents.points = np.vstack([contents.points, contents.points[ends].mean(axis=1)])
+    return nodes
+
+
 def read(path: Path) -> Contents:
     """Read grid points, elements with their properties, and sets of constraints or members."""
     files, grids, warnings = [path], _Grids(), []
@@ -156,13 +177,11 @@ def read(path: Path) -> Contents:
         if name in ("GRID", "GRDSET") or name.startswith(("CORD1", "CORD2")):
             grids.add(name, fields)
         elif name in _ELEMENTS:
-            shape, corners, most = _ELEMENTS[name]
-            count = (
-                most if sum(f not in ("", "0") for f in fields[2 : 2 + most]) == most else corners
-            )
-            elements[shape, count].append(
-                [fields[0], fields[1] or fields[0], *fields[2 : 2 + count]]
-            )
+            shape, first, most = _ELEMENTS[name]
+            # Any midside node may be left out, which a zero stands for here.
+            middles = [f or "0" for f in (fields + [""] * most)[2 + first : 2 + most]]
+            nodes = fields[2 : 2 + first] + (middles if any(map(int, middles)) else [])
+            elements[shape, len(nodes)].append([fields[0], fields[1] or fields[0], *nodes])
         elif name.startswith(_OTHER_CELLS):
             raise MeshError(f"The mesh has {name} cards, but only shells and tetrahedra are read.")
         elif name in ("SPC", "SPC1"):
@@ -180,7 +199,8 @@ def read(path: Path) -> Contents:
     positions = Numbering(numbers)
     for (shape, _), cards in elements.items():
         rows = np.array(cards, np.int64)
-        block = contents.add(shape, positions[rows[:, 2:]], {"PID": rows[:, 1]})
+        nodes = _with_all_middles(contents, positions, shape, rows[:, 2:])
+        block = contents.add(shape, nodes, {"PID": rows[:, 1]})
         for (source, number, of_nodes), fields in sets.items():
             if not of_nodes:
                 contents.mark(source, block, _members(fields, rows[:, 0]), number)
