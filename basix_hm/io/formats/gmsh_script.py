@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,6 +22,9 @@ _PATCH_ORDER, _MOST_HALVINGS, _ENOUGH_NODES = 6, 5, 25_000
 # and the largest bulge of an edge, over its length. A quarter circle has 0.21. The margins keep
 # refined cells from folding, but no size gives them in a cusp or at the tip of a cone.
 _DEMANDS = [(0.1, 0.22)] * 4 + [(-0.002, math.inf)] * 4
+# A curve is tight if its curvature times an edge's length is above the first number. The second
+# stands for any more, since a kink would ask for cells of no size.
+_LARGEST_TURN, _KINK = 2.0, 20.0
 # By dimension, the order of those cells. In 3D the Jacobians of higher ones take long.
 _TRIAL_ORDER = {2: 6, 3: 3}
 # Two faces of a cell may lie on one smooth surface if their normals have a cosine above this.
@@ -111,12 +115,25 @@ def _split_caps() -> None:
             model.mesh.addElementsByType(volume, tetrahedron, [], children.ravel())
 
 
+def _tight_bends(order: int) -> Iterator[Points]:
+    """Rows of a place and a length where a curve turns within a small part of an edge."""
+    for _, curve in model.getEntities(1):
+        _, x, t = model.mesh.getNodes(1, curve, includeBoundary=True)
+        if _is_curved([(1, curve)]) and len(t) > 2 and len(x) == 3 * len(t):
+            x, t = x.reshape(-1, 3)[np.argsort(t)], np.sort(t)
+            edges = order * np.linalg.norm(np.gradient(x, axis=0), axis=1)
+            turns = edges * model.getCurvature(1, curve, t)
+            tight = (turns > _LARGEST_TURN) & (edges > 0)
+            lengths = edges[tight] * _LARGEST_TURN / turns[tight].clip(max=_KINK)
+            yield np.column_stack([x[tight], lengths])
+
+
 def _misfits(dim: int, order: int, least_jacobian: float, largest_bulge: float) -> Points:
     """Rows of the middle and the length of the most bulging edge of each cell that does not fit."""
     if dim == 3:
         _split_caps()
     _set_order(order)
-    rows = []
+    rows = list(_tight_bends(order)) if largest_bulge < math.inf else []
     for code, cells, _ in zip(*model.mesh.getElements(dim), strict=True):
         edges = _coordinates(model.mesh.getElementEdgeNodes(code))
         edges = edges.reshape(len(cells), -1, order + 1, 3)
