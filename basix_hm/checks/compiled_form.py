@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
+from basix_hm.checks.terms.inputs import Inputs
 from basix_hm.kernels.compiler import Compiled
 from basix_hm.mesh.cells import Indices
 from basix_hm.private_api import integration_domain
@@ -44,6 +45,7 @@ class Module:
         source: The UFL form, if its test function is ours and has the form's mesh.
         facet_sample: As from `beams.facet_sample`, once that is known.
         findings: What the last check of the form found.
+        inputs: Those of the form at that check.
         data_checks: Those that `check_data` has made of the source, by its options.
     """
 
@@ -54,6 +56,7 @@ class Module:
     source: ufl.Form | None = None
     facet_sample: int | None = None
     findings: Findings | None = None
+    inputs: Inputs | None = None
     data_checks: dict[tuple[bool, bool], list[Callable[[], None]]] = field(default_factory=dict)
 
     @cached_property

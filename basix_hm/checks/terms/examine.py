@@ -8,6 +8,7 @@ from dolfinx import fem
 from basix_hm.checks.compiled_form import Findings
 from basix_hm.checks.conditions import fixes_whole_boundary
 from basix_hm.checks.terms import beams, lower_order, symbol
+from basix_hm.checks.terms.inputs import Inputs
 from basix_hm.checks.terms.jet_samples import Kernels
 from basix_hm.geometry.quadrature import volumes
 
@@ -23,6 +24,11 @@ _CONVECTIVE, ANISOTROPIC = 0.5, 0.02
 def examine(a: fem.Form, bcs: Sequence[fem.DirichletBC]) -> Findings:
     """What is found in a compiled form on our space, with its present coefficients. Collective."""
     module, V = a.module, a.module.space
+    # A form that is singular or nearly so is also judged by its conditions.
+    known = module.inputs and module.findings and module.findings.ellipticity > symbol.SINGULAR
+    if known and module.inputs.still_hold():
+        return module.findings
+    module.findings, module.inputs = None, Inputs(module.source)
     kernels = Kernels(a, V.mesh)
     samples = kernels.samples()
     ellipticity, tied, is_laplacian, ratios = np.inf, False, True, {}
