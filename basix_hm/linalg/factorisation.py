@@ -67,6 +67,16 @@ def use_factorisation(
         raise RuntimeError("Solving on several ranks needs a PETSc with MUMPS or SuperLU_DIST.")
 
 
+def use_plain_factorisation(pc: PETSc.PC) -> None:
+    """Make `pc` PETSc's own LU, which is for one rank and does not pivot.
+
+    On a small matrix it is as fast as MUMPS, and a solve with its factors is ten times faster.
+    """
+    pc.setType("lu")
+    pc.setFactorSolverType("petsc")
+    pc.setFactorOrdering("nd")
+
+
 def start_afresh(pc: PETSc.PC) -> None:
     """Drop the set-up of `pc`. PETSc would keep the error of failed factors for any new matrix."""
     operators = pc.getOperators()

@@ -55,10 +55,15 @@ def components(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from components(V.sub(i))
 
 
+def has_values(V: fem.FunctionSpace) -> bool:
+    """Whether one component is in a Li-Wu or Lagrange space, where `dofs_of_one` works."""
+    return bool(basis_of(V.ufl_element()) or V.element.interpolation_ident and V.value_size == 1)
+
+
 def dofs_of_one(V: fem.FunctionSpace) -> NDArray[np.int32]:
     """The DOFs of one component, ghosts included, that are 1 for the constant 1; others are 0."""
     if basis_of(V.ufl_element()):
         return value_dofs(V)
-    if not V.element.interpolation_ident or V.value_size != 1:
+    if not has_values(V):
         raise NotImplementedError("Reactions and bounds work only in Li-Wu and Lagrange spaces.")
     return np.unique(V.dofmap.list)

@@ -1,5 +1,7 @@
 """The ways in which a solve can fail."""
 
+from petsc4py import PETSc
+
 
 class ConvergenceError(RuntimeError):
     """The `RuntimeError` that a solve has given no trustworthy answer.
@@ -25,6 +27,14 @@ class ConvergenceError(RuntimeError):
 
 class UnsolvableError(ConvergenceError):
     """The matrix itself is at fault, so no other solver need be tried."""
+
+
+class NoEnergyError(ConvergenceError):
+    """A function, the `motion`, has no more energy than the rounding of its DOFs gives it."""
+
+    def __init__(self, message: str, motion: PETSc.Vec) -> None:
+        super().__init__(message)
+        self.motion = motion
 
 
 class OutOfMemoryError(ConvergenceError, MemoryError):

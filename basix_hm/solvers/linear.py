@@ -26,8 +26,9 @@ from basix_hm.solvers.arguments import (
 )
 from basix_hm.solvers.progress import reporter
 from basix_hm.solvers.reactions import Force, Reactions
+from basix_hm.solvers.system.assembled import Bilinear
 from basix_hm.solvers.system.free_constants import FreeConstants
-from basix_hm.solvers.system.system import Bilinear, System, compiler_keywords
+from basix_hm.solvers.system.system import System, compiler_keywords
 from basix_hm.solvers.system.vectors import assemble, assign, parts, set_boundary_values
 
 

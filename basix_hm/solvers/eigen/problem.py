@@ -29,9 +29,10 @@ from basix_hm.solvers.errors import (
     UnsolvableError,
 )
 from basix_hm.solvers.progress import reporter
+from basix_hm.solvers.system.assembled import Bilinear
 from basix_hm.solvers.system.matrix_checks import random_vector
 from basix_hm.solvers.system.matrix_free import MatrixFree
-from basix_hm.solvers.system.system import Bilinear, System
+from basix_hm.solvers.system.system import System
 from basix_hm.solvers.system.vectors import set_owned
 
 # The error of a solve is relative to the mode nearest to the shift, so the farthest wanted one may

@@ -4,6 +4,9 @@ The norm of the residual is mostly round-off on a fine mesh, so it decides nothi
 judged by the correction that would follow it with the same Jacobian (Deuflhard's natural
 monotonicity test). The iteration stops when that correction is small, and the Jacobian still holds
 where it leads. This test asks nothing of how SNES came by the point.
+
+A Jacobian is assembled only to be factorised or set up. With good factors from an earlier step or
+solve, a step is a run of `simplified` iterations, for as long as those converge fast.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,17 +19,17 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from basix_hm.fem.conditions.combined import Condition
-from basix_hm.fem.conditions.constrained import free_dofs
 from basix_hm.solvers.arguments import Functions
 from basix_hm.solvers.components import field_numbers
 from basix_hm.solvers.errors import ConvergenceError, CreepingError
 from basix_hm.solvers.nonlinear.obstacles import Contact
+from basix_hm.solvers.nonlinear.residual import Residual
+from basix_hm.solvers.nonlinear.simplified import Anderson, is_fast_enough
 from basix_hm.solvers.progress import Report
 from basix_hm.solvers.system.corrections import FLOOR, TOLERANCE
 from basix_hm.solvers.system.free_constants import FreeConstants
-from basix_hm.solvers.system.projection import Projection
 from basix_hm.solvers.system.system import System
-from basix_hm.solvers.system.vectors import assemble, assign, owned, set_boundary_values, set_owned
+from basix_hm.solvers.system.vectors import assign, owned
 
 # The relative errors of a step, and of a correction of which only the size is wanted.
 _STEP_ERROR, _TRIAL_ERROR = 1e-4, 1e-2
@@ -41,6 +44,13 @@ _STEADY = 1e-2
 # Where u touches a stop without force, round-off switches the Jacobian for ever. So this many steps
 # of the size of round-off are enough, if the last is no larger than one of the two before it.
 _IDLE_STEPS = 5
+# A correction is one solve with the old factors. Its relative error is the drift of the Jacobian,
+# which must be below this for the test to stop.
+_MOST_DRIFT = 0.5
+# Simplified iterations aim at this part of the tolerance.
+_AIM = 0.2
+# A stalled correction is round-off if it is within this factor of a sample of that.
+_SCATTER = 100
 
 
 class Damping(Enum):
@@ -73,9 +83,10 @@ class Newton:
         u: The function or functions in them.
         system: Solves with the Jacobian.
         report: Receives a line about each step.
+        is_exact: Whether the Jacobian is known to be the derivative of F.
 
     Attributes:
-        unbalanced: F less the load at the last point, at all DOFs.
+        residual: That of the last solve.
         first: The first guess.
         has_damped: Whether `damp` has shortened a step, or tried to.
         error: What a callback has raised.
@@ -84,12 +95,14 @@ class Newton:
         constants: If set, a Jacobian may leave constants free. Its step then has mean zero.
     """
 
-    def __init__(self, F: Any, u: Functions, system: System, report: Report) -> None:
+    def __init__(
+        self, F: Any, u: Functions, system: System, report: Report, is_exact: bool
+    ) -> None:
         self._F, self._u, self._system, self._report = F, u, system, report
-        vectors = (system.operator.vector() for _ in range(8))
-        self.unbalanced, self._point, self._free, self._values, *others = vectors
+        self._is_exact = is_exact
         # The last step went from `_base` along -`_step`. `_next` would follow it at `_trial`.
-        self._base, self._step, self._trial, self._next = others
+        vectors = (system.operator.vector() for _ in range(4))
+        self._base, self._step, self._trial, self._next = vectors
         self.error: BaseException | None = None
         self.snes: PETSc.SNES | None = None
         self.constants: FreeConstants | None = None
@@ -106,17 +119,17 @@ class Newton:
     ) -> None:
         """Begin to solve F = load from x. Reset `snes` afterwards, or neither is ever freed."""
         self.snes, self._bcs, self._rtol = snes, bcs, snes.getTolerances()[0]
-        self._load, self.error, self.converged, self.iterations = load, None, False, 0
+        self.residual = Residual(self._F, self._u, self._system, bcs, load)
+        self.error, self.converged, self.iterations = None, False, 0
         self._damping, self.has_damped = damping, False
         self._contact: Contact | None = None
         self._pinned: NDArray[np.bool_] | None = None
-        self._evaluated, self._tried, self._number, self.first = False, False, -1, x.copy()
+        self._tried, self._number, self.first = False, -1, x.copy()
+        # Whether the present factors may serve the next step, and whether they served the last.
+        self._may_simplify, self._simplified = True, False
+        self._rounding = 0.0
         self._lengths: list[float] = []
         self._idle: list[float] = []
-        set_owned(self._free, free := free_dofs(self._system.spaces, bcs))
-        self._projection = Projection(self._system.spaces, bcs, free)
-        set_boundary_values(self._values, self._F, bcs)
-        self._projection.set_values(self._values)
 
     def keep_within(self, limits: NDArray[np.float64], x: PETSc.Vec) -> None:
         """After `start`, bound the steps from x; `limits` has shape (2, owned DOFs)."""
@@ -127,35 +140,26 @@ class Newton:
         """Whether the last step left each owned DOF on a bound, or pinned for a free constant."""
         return self._pinned if self._contact is None else self._contact.on_bounds
 
-    def _update(self) -> None:
-        """Assemble the Jacobian at the present u, if it has changed."""
-        if self.constants and self._contact is None:
+    def _can_simplify(self) -> bool:
+        """Whether there are good factors of some Jacobian, with the present constraints."""
+        if self._contact is not None:
+            return False
+        if self.constants:
             self._pinned = self.constants.pinned(self._bcs)
-        self._system.update(self._bcs, self.pinned)
+        self._system.constrain(self._bcs, self._pinned)
+        return self._system.has_good_factors
 
     @_keeping_errors
-    def residual(self, _: PETSc.SNES | None, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        """f = F(x) at the free DOFs, and x less its boundary value at the others."""
-        assign(x, self._u)
-        if not (self._evaluated and x.equal(self._point)):
-            assemble(self.unbalanced, [self._F])
-            self.unbalanced.axpy(-1, self._load)
-            if added := self._system.operator.added:
-                added.add_product(x, self.unbalanced)
-            x.copy(self._point)
-            self._evaluated = True
-        mismatch = self._values.copy()
-        mismatch.aypx(-1, x)
-        f.waxpy(-1, mismatch, self.unbalanced)
-        f.pointwiseMult(self._free, f)
-        self._projection.apply(f)
-        f.axpy(1, mismatch)
+    def evaluate(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        """SNES's function."""
+        self.residual.evaluate(x, f)
 
     @_keeping_errors
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        """Assemble the Jacobian at x."""
+        """Prepare the step from x. With good factors, the step decides if it needs new ones."""
         assign(x, self._u)
-        self._update()
+        if not self._can_simplify():
+            self._system.update(self._bcs, self.pinned)
 
     def apply(self, _: PETSc.PC, f: PETSc.Vec, y: PETSc.Vec) -> None:
         """The Newton step y for the residual f; SNES may leave out the DOFs on its bounds."""
@@ -168,8 +172,17 @@ class Newton:
         # A line search may ask again within a step, for a residual of its own.
         number, step = self.snes.getIterationNumber(), self._system.operator.vector()
         if number != self._number:
+            self._number, step = number, self._step
             self.snes.getSolution().copy(self._base)
-            self._number, self._tried, step = number, False, self._step
+            assign(self._base, self._u)
+            has_factors = self._can_simplify()
+            self._simplified = has_factors and self._may_simplify and self._simplify()
+            if self._simplified:
+                step.copy(y)
+                return
+            assign(self._base, self._u)
+            self._system.update(self._bcs, self.pinned, keep=not has_factors)
+            self._tried, self._may_simplify = False, True
         if self.snes.getType() != PETSc.SNES.Type.VINEWTONRSLS:
             self._solve(self._base, f, step, _STEP_ERROR)
             step.copy(y)
@@ -183,6 +196,25 @@ class Newton:
         self._solve(self._base, whole, step, _STEP_ERROR, fixed)
         y.array[:] = step.array_r[loose]
 
+    def _simplify(self) -> bool:
+        """Make `_step` by simplified iterations. Returns False if the first one fails."""
+        self._simplified = True
+        anderson, sizes = Anderson(self._system.weights), [self._try(self._base)]
+        step, trial = self._system.operator.vector(), self._system.operator.vector()
+        step.set(0)
+        while 0 < sizes[-1] < np.inf:
+            anderson.advance(step, self._next)
+            trial.waxpy(-1, step, self._base)
+            sizes.append(self._try(trial))
+            self._may_simplify = is_fast_enough(sizes)
+            if self._may_simplify or len(sizes) > 2 and sizes[-1] < sizes[-2]:
+                step.copy(self._step)
+            if not self._may_simplify:
+                return len(sizes) > 2
+            if self._worst_field(self._next, trial) <= _AIM * self._rtol:
+                break
+        return len(sizes) > 1
+
     def _solve(
         self,
         x: PETSc.Vec,
@@ -193,22 +225,18 @@ class Newton:
     ) -> None:
         """The correction y of x for the residual f, with the Jacobian of the last step."""
         assign(self._base, self._u)
-        y.pointwiseMult(self._free, f)
-        y.aypx(-1, f)
-        # In f, the mismatch of a combination can be lost in the rounding of the forces beside it.
-        if self._projection.blocks:
-            self._projection.add_fixed(x - self._values, y)
+        self.residual.mismatch(x, f, y)
         if self._contact is not None:
             fixed = np.zeros(x.local_size, bool) if fixed is None else fixed
             self.iterations += self._contact.step(x, f, y, fixed)
             return
-        self._update()
         constants = None if self._pinned is None else self.constants
         if constants:
             load, carried = -f, self._system.operator.vector()
             self._system.operator.unconstrained(x, carried)
             constants.balance(load, carried)
             f = -load
+        rtol = _MOST_DRIFT if self._simplified else rtol
         self.iterations += self._system.solve(f, y, rtol, confirm=False)
         if constants:
             constants.centre(y)
@@ -216,7 +244,7 @@ class Newton:
     def _try(self, x: PETSc.Vec) -> float:
         """Find the correction `_next` at x, and return its norm: infinite if F is not finite."""
         f = self._system.operator.vector()
-        self.residual(None, x, f)
+        self.residual.evaluate(x, f)
         if not np.isfinite(f.norm()):
             return np.inf
         if not (self._tried and x.equal(self._trial)):
@@ -239,23 +267,38 @@ class Newton:
             return np.inf if lengths.any() else 0.0
         return float((lengths / np.maximum(sizes, least)).max())
 
-    def _is_noise(self, length: float, x: PETSc.Vec) -> bool:
-        """Whether a correction that has stopped shrinking is small enough to be round-off."""
+    def _is_noise(self, length: float, x: PETSc.Vec, stalled: bool) -> bool:
+        """Whether a correction is small enough to be round-off, should it have `stalled`."""
         norm = self._system.norm
-        return length <= FLOOR * max(norm(x), TOLERANCE * norm(self.first))
+        if length <= FLOOR * max(norm(x), TOLERANCE * norm(self.first)):
+            return True
+        # A solution of zero sets no scale, so the round-off itself must be measured.
+        measure = stalled and self._is_exact and length > self._rounding
+        if measure and (forces := self.residual.rounding(self._step)):
+            assign(self._base, self._u)
+            moves = self._system.operator.vector()
+            moves.set(0)
+            self._system.solve(forces, moves, _TRIAL_ERROR, confirm=False)
+            self._rounding = _SCATTER * norm(moves)
+        return length <= self._rounding
+
+    def is_zero(self, x: PETSc.Vec) -> bool:
+        """Whether a solution is nothing but the round-off of F."""
+        return self._system.norm(x) <= self._rounding
 
     @_keeping_errors
     def damp(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Shorten the step y from x until the correction after it is smaller than y."""
-        if self._damping is Damping.NONE:
+        if self._damping is Damping.NONE or self._simplified:
+            self._lengths = []
             return
         norm, full, t = self._system.norm, self._system.norm(y), 1.0
         trial, bend = self._system.operator.vector(), self._system.operator.vector()
         while t > _SHORTEST:
             trial.waxpy(-t, y, x)
             left = self._try(trial)
-            noise = t == 1 and self._is_noise(max(full, left), trial)
-            if noise or left <= (1 - _SUFFICIENT * t) * full:
+            shrinks = left <= (1 - _SUFFICIENT * t) * full
+            if shrinks or t == 1 and self._is_noise(max(full, left), trial, stalled=True):
                 y.scale(t)
                 self._note_length(t)
                 return
@@ -280,20 +323,19 @@ class Newton:
 
         On a stiff stop any correction is tiny, even one that leaves the stop and so sets u free.
         """
-        operator, energies = self._system.operator, []
-        end, force = operator.vector(), operator.vector()
+        end = self._system.operator.vector()
         end.waxpy(-1, self._next, x)
-        for point in (self._base, end):
-            assign(point, self._u)
-            operator.unconstrained(self._next, force)
-            energies.append(force.dot(self._next))
-        return bool(abs(energies[1] - energies[0]) <= _STEADY * abs(energies[0]))
+        if self._simplified:
+            assign(end, self._u)
+            return self._system.drift() < _MOST_DRIFT
+        before, after = (self.residual.energy(point, self._next) for point in (self._base, end))
+        return bool(abs(after - before) <= _STEADY * abs(before))
 
     @_keeping_errors
     def judge(self, x: PETSc.Vec) -> None:
         """Set `converged` for the point x, which the last step has led to."""
         norm, moved = self._system.norm, self._system.operator.vector()
-        self.residual(None, x, moved)
+        self.residual.evaluate(x, moved)
         self.converged = moved.norm(PETSc.NormType.NORM_1) == 0
         if self.converged or self._number < 0 or (left := self._try(x)) == np.inf:
             return
@@ -303,15 +345,19 @@ class Newton:
         # With an inexact Jacobian, x must move further than the correction says, by this secant.
         distance = norm(moved)
         slowness = max(distance / (norm(change) or np.inf), 1)
+        slowness /= 1 - _MOST_DRIFT * self._simplified
         error = slowness * self._worst_field(self._next, x)
-        self._report(f"Newton step: relative error {error:.1e}")
+        kind = "simplified Newton" if self._simplified else "Newton"
+        self._report(f"{kind} step: relative error {error:.1e}")
 
-        tiny = self._is_noise(slowness * max(full, left), x)
-        stalled = tiny and left >= full - _SUFFICIENT * distance
+        shrinks = left < full - _SUFFICIENT * distance
+        tiny = self._is_noise(slowness * max(full, left), x, stalled=not shrinks)
         self._idle = [*self._idle, full] if tiny else []
-        if error <= self._rtol or stalled:
+        self._may_simplify &= is_fast_enough([full, left])
+        if error <= self._rtol or tiny and not shrinks:
             idle = len(self._idle) >= _IDLE_STEPS and full <= max(self._idle[-3:-1])
-            self.converged = idle or self._jacobian_holds(x)
+            self.converged = idle and not self._simplified or self._jacobian_holds(x)
+            self._may_simplify = False
         assign(x, self._u)
 
     def test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, ...]) -> int:

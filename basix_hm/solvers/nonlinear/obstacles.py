@@ -2,7 +2,8 @@
 
 DOFs that cross a bound are fixed on it, and fixed ones that pull away are released, until neither
 happens. Each trial is solved in full. Cutting a step off at the bounds instead would leave kinks,
-whose forces swamp those of the contact when m > 2.
+whose forces swamp those of the contact when m > 2. If the zone is far from known, an
+`interior_point` method guesses it first.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ from basix_hm.fem.dofmaps import owned_size
 from basix_hm.parallel.collective import anywhere
 from basix_hm.solvers.components import components, dofs_of_one
 from basix_hm.solvers.errors import ConvergenceError
+from basix_hm.solvers.nonlinear.interior_point import contact_zone
 from basix_hm.solvers.progress import Report
 from basix_hm.solvers.system.corrections import TOLERANCE
 from basix_hm.solvers.system.system import System
@@ -33,6 +35,9 @@ _MOST_TRIALS = 1000
 # Changing all wrong DOFs at once can go round in circles. After this many trials that bring no
 # fewer of them, only a random half is changed.
 _PATIENCE = 3
+# A guess of the zone costs about fifteen trials. It is made at once if this many more DOFs enter
+# the zone than it has, and otherwise if the second number of trials has not found it.
+_MANY_ENTERING, _TRIALS_BEFORE_GUESS = 20, 6
 
 
 def bound_values(
@@ -98,7 +103,8 @@ class Contact:
         force, change = system.operator.vector(), system.operator.vector()
         given = y.array_r.copy()
         fewest, patience, iterations, changed_all = np.inf, _PATIENCE, 0, False
-        for _ in range(_MOST_TRIALS):
+        may_guess = True
+        for trial in range(1, _MOST_TRIALS + 1):
             self.on_bounds = fixed | (side != 0)
             system.update(self._bcs, self.on_bounds)
             to_bound = np.where(side != 0, x.array_r - np.where(side > 0, upper, lower), 0)
@@ -106,18 +112,23 @@ class Contact:
             iterations += system.solve(f, y, TOLERANCE, confirm=False)
             system.operator.unconstrained(y, force)
             force.aypx(-1, f)
-            pulls = (side * system.signs * force.array_r > 0) & (lower < upper)
+            pulls = (side * system.assembled.signs * force.array_r > 0) & (lower < upper)
             wanted = np.where(side != 0, side * ~pulls, self._beyond(x.array_r - y.array_r))
             wrong = np.flatnonzero((wanted != side) & ~fixed)
             count = system.comm.allreduce(len(wrong))
             self._report(f"  {count} DOFs enter or leave the contact zone")
             # Where u touches without force, round-off decides the side, and it does not matter.
             change.axpy(-1, y)
-            force.waxpy(-1, y, x)
-            still = system.norm(change) <= TOLERANCE * system.norm(force)
+            still = system.norm(change) <= TOLERANCE * system.norm(x - y)
             if not count or (still and changed_all):
                 return iterations
             y.copy(change)
+            excess = system.comm.allreduce(np.count_nonzero(wanted) - 2 * np.count_nonzero(side))
+            if may_guess and (excess > _MANY_ENTERING or trial == _TRIALS_BEFORE_GUESS):
+                may_guess = False
+                if (zone := self._guess(x, y, f, force, fixed)) is not None:
+                    side[~fixed], fewest, changed_all = zone[~fixed], np.inf, False
+                    continue
             fewest, patience = (count, _PATIENCE) if count < fewest else (fewest, patience - 1)
             changed_all = patience >= 0 or still
             if not changed_all:
@@ -127,3 +138,19 @@ class Contact:
         raise ConvergenceError(
             f"The contact zone is still changing after {_MOST_TRIALS} active set iterations."
         )
+
+    def _guess(
+        self, x: PETSc.Vec, y: PETSc.Vec, f: PETSc.Vec, force: PETSc.Vec, fixed: NDArray[np.bool_]
+    ) -> NDArray[np.int_] | None:
+        """The sides after the trial y, which has left `force` of f; None if there is no guess."""
+        system = self._system
+        if system.choice.name != "direct" or not system.facts.sign:
+            return None
+        self._report("  guessing the contact zone by an interior point method")
+        system.constrain(self._bcs, fixed)
+        room = self._limits - (x.array_r - y.array_r).real
+        try:
+            with np.errstate(all="ignore"):
+                return contact_zone(system, room, force.array_r, y.array_r, f.array_r)
+        except ZeroDivisionError:
+            return None

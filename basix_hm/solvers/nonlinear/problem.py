@@ -32,9 +32,10 @@ from basix_hm.solvers.nonlinear.newton import Damping, Newton
 from basix_hm.solvers.nonlinear.obstacles import Bound, bound_values
 from basix_hm.solvers.progress import reporter
 from basix_hm.solvers.reactions import Force, Reactions
+from basix_hm.solvers.system.assembled import Bilinear
 from basix_hm.solvers.system.corrections import TOLERANCE
 from basix_hm.solvers.system.free_constants import FreeConstants
-from basix_hm.solvers.system.system import Bilinear, System, compiler_keywords
+from basix_hm.solvers.system.system import System, compiler_keywords
 from basix_hm.solvers.system.vectors import assign, set_owned
 
 _ADVICE = "Start nearer to the solution, for instance by taking smaller load steps or time steps."
@@ -105,6 +106,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
         petsc_options: Options | None = None,
         **kwargs: Any,
     ) -> None:
+        is_exact = J is None or isinstance(F, ufl.Form) and ufl.derivative(F, u).equals(J)
         J = _jacobian(F, u) if J is None else J
         spaces = spaces_of(J)
         if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
@@ -117,6 +119,9 @@ class NonlinearProblem(petsc.NonlinearProblem):
         P, ksp = kwargs.get("P"), PETSc.KSP().create(self.A.comm)
         ksp.setOptionsPrefix(petsc_options_prefix)
         options = dict(petsc_options or {})
+        if solver == "auto" and bounds is not None:
+            # Each trial of a contact zone needs a new set-up, and factors keep their pattern.
+            solver = "direct"
         self._system = System(
             Bilinear(J, self.J, self.A),
             None if P is None else Bilinear(P, self.preconditioner, self.P_mat),
@@ -126,9 +131,10 @@ class NonlinearProblem(petsc.NonlinearProblem):
             options,
             report,
             matrix,
+            lazy=True,
             **compiler_keywords(kwargs),
         )
-        self._newton = petsc_cleanup.context(Newton(self.F, u, self._system, report))
+        self._newton = petsc_cleanup.context(Newton(self.F, u, self._system, report, is_exact))
         self._constants = FreeConstants(
             self._system, isinstance(J, Sequence), **compiler_keywords(kwargs)
         )
@@ -139,7 +145,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
 
     def _set_defaults(self, ksp: PETSc.KSP, given: Options) -> None:
         snes, newton = self.solver, self._newton
-        snes.setFunction(newton.residual, self.b)
+        snes.setFunction(newton.evaluate, self.b)
         snes.setJacobian(newton.jacobian, self.A, self.P_mat)
         # Options for KSP and PC are for the system's solver. SNES applies it once a step, as a PC.
         self._step_solver = snes.getKSP()
@@ -250,7 +256,8 @@ class NonlinearProblem(petsc.NonlinearProblem):
         finally:
             newton.snes = newton.error = None
         self._solved = list(self.bcs)
-        check_solution(self.J, self.u)
+        if not newton.is_zero(self.x):
+            check_solution(self.J, self.u)
         return self.u
 
     def _iterate(self, damping: Damping, start: PETSc.Vec | None = None) -> ConvergenceError | None:
@@ -272,7 +279,8 @@ class NonlinearProblem(petsc.NonlinearProblem):
         finally:
             snes.setKSP(self._ksp)
         reasons = PETSc.SNES.ConvergedReason
-        if snes.getConvergedReason() in (reasons.DIVERGED_LINE_SEARCH, reasons.DIVERGED_LOCAL_MIN):
+        of_search = reasons.DIVERGED_LINE_SEARCH, reasons.DIVERGED_LOCAL_MIN
+        if snes.getConvergedReason() in (*of_search, reasons.CONVERGED_FNORM_ABS):
             # A search for a smaller residual also fails at the solution, where that is round-off.
             newton.judge(self.x)
             if newton.converged:
@@ -314,7 +322,9 @@ class NonlinearProblem(petsc.NonlinearProblem):
             raise RuntimeError("Ask for a reaction after solve().")
         if self._reactions is None:
             self._system.update(self._solved, self._newton.pinned)
-            self._reactions = Reactions(self._system, self._solved, -self._newton.unbalanced)
+            self._reactions = Reactions(
+                self._system, self._solved, -self._newton.residual.unbalanced
+            )
         return self._reactions.of(bc, each)
 
 

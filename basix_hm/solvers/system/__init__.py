@@ -1,8 +1,9 @@
 """Accurate solves with one bilinear form.
 
-`system` assembles the matrix, checks it (`matrix_checks`, `rigid_motions`) and has `solver_choice`
-make a preconditioner of it. `corrections` then improves the solution with residuals from the
-form's action (`matrix_free`), until it meets the tolerance or the limits of `precision`.
+`system` has the matrix `assembled`, checks it (`matrix_checks`, `rigid_motions`) and has
+`solver_choice` make a preconditioner of it. `corrections` then improves the solution with residuals
+from the form's action (`matrix_free`), until it meets the tolerance or the limits of `precision`.
+`drift` says whether a set-up still serves a changed form, and `diagnosis` why a solve fails.
 
 `crossings` says where multigrid pays, and `with_multigrid`, which a direct solve does not import,
 sets it up. `projection` constrains combinations of DOFs, `free_constants` solves up to a constant,

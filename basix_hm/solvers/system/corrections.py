@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from basix_hm.solvers.errors import name_of, not_converged
+from basix_hm.solvers.errors import NoEnergyError, name_of, not_converged
 from basix_hm.solvers.progress import Report
 from basix_hm.solvers.system.matrix_checks import random_vector
 from basix_hm.solvers.system.matrix_free import MatrixFree
@@ -60,6 +60,7 @@ class Corrector:
         factor_error: The relative error of one solve with the factors, if that serves as a
             correction by itself; else None.
         iterations: The Krylov iterations of the last solve.
+        most_iterations: A limit for each Krylov solve, beside that of the KSP.
     """
 
     def __init__(
@@ -74,40 +75,44 @@ class Corrector:
         self._weights, self._root = weights, root
         self._r, self._step = operator.vector(), operator.vector()
         self._reduction = _REDUCTIONS[0]
-        self.near_inverse, self.iterations = False, 0
+        self.near_inverse = self._calibrated = False
+        self.iterations, self.most_iterations = 0, np.inf
         self.factor_error: float | None = None
         self.extend: Callable[[PETSc.Vec, PETSc.Vec], None] | None = None
 
     def _norm(self, x: PETSc.Vec) -> float:
         return self._operator.norm(x, self._weights)
 
-    def try_factors(self) -> bool:
-        """Whether the factors need no Krylov solver, by a random load. Sets `factor_error`.
+    def _softest(self) -> tuple[PETSc.Vec, float]:
+        """The preconditioner's solution for a random load, and its energy. Sets the residual.
 
-        Its solution consists of the softest modes, which round-off in the matrix spoils most.
+        It consists of the softest modes, which round-off in the matrix spoils most.
         """
-        operator, pc = self._operator, self._ksp.getPC()
-        noise, x = random_vector(operator, self._root, 2), operator.vector()
-        pc.apply(noise, x)
-        operator.residual(noise, x, self._r)
-        pc.apply(self._r, self._step)
+        noise, x = random_vector(self._operator, self._root, 2), self._operator.vector()
+        self._ksp.getPC().apply(noise, x)
+        return x, self._operator.residual(noise, x, self._r)
+
+    def try_factors(self) -> bool:
+        """Whether the factors need no Krylov solver, by a random load. Sets `factor_error`."""
+        operator, (x, energy) = self._operator, self._softest()
+        self._check_energy(x, energy)
+        self._ksp.getPC().apply(self._r, self._step)
         # Scaled by the diagonal, a field in small units counts as much as any other.
         scales = self._weights, self._root
         errors = [operator.norm(self._step, s) / (operator.norm(x, s) or np.nan) for s in scales]
-        error = float(np.max(errors))
-        if not error <= _REDUCTIONS[0]:
-            return False
-        self._check_energy(x, noise)
-        self.factor_error = error
-        return True
+        if good := bool(np.max(errors) <= _REDUCTIONS[0]):
+            self.factor_error, self._calibrated = max(errors), True
+        return good
 
     def check_regular(self) -> None:
-        """Solve for a random load: a singular problem can pass with a lucky one."""
-        noise, x = random_vector(self._operator, self._root, 2), self._operator.vector()
-        x.set(0)
-        self.solve(noise, x, _REDUCTIONS[0])
-        if self.iterations:
-            self._check_energy(x, noise)
+        """Raise if the problem is singular, or if the preconditioner misses a part of the error.
+
+        The round-off of a very stiff cell holds it like a support. The preconditioner then makes
+        tiny corrections there, however large the error.
+        """
+        if not self._calibrated:
+            self._check_energy(*self._softest())
+            self.calibrate()
 
     def calibrate(self) -> None:
         """Find how far the Krylov solver must go to see every error, or raise if it never does.
@@ -131,19 +136,17 @@ class Corrector:
                 if not self._reduction:
                     raise not_converged("The preconditioner fails to reduce a part of the error.")
             grace = False
+        self.near_inverse, self._calibrated = False, True
 
     def check_derivatives(self, x: PETSc.Vec) -> None:
         """Raise if the m-th derivatives of x are not well above their rounding error."""
         self._operator.unconstrained(x, self._r)
-        if x.norm(PETSc.NormType.NORM_1):
-            self._check_energy(x, self._r)
+        self._check_energy(x, abs(x.dot(self._r)))
 
-    def _check_energy(self, x: PETSc.Vec, load: PETSc.Vec) -> None:
-        if (
-            not abs(x.dot(load))
-            > (MARGIN * UNIT_ROUND_OFF * self._operator.norm(x, self._root)) ** 2
-        ):
-            raise not_converged("The highest derivatives of the solution are lost in round-off.")
+    def _check_energy(self, x: PETSc.Vec, energy: float) -> None:
+        if not energy >= (MARGIN * UNIT_ROUND_OFF * self._operator.norm(x, self._root)) ** 2:
+            cause = not_converged("The highest derivatives of the solution are lost in round-off.")
+            raise NoEnergyError(str(cause), x)
 
     def solve(
         self,
@@ -280,16 +283,15 @@ class Corrector:
     def _correct(self, x: PETSc.Vec, reduction: float) -> float:
         """Add the correction for the residual to x, and return its norm."""
         ksp, step = self._ksp, self._step
-        # Whatever the user has set: a correction starts from zero, and has no absolute scale. We
-        # raise in any case, with the cause, and "auto" may still have a way out.
+        # Whatever the user has set: a correction starts from zero, and has no absolute scale.
         ksp.setInitialGuessNonzero(False)
-        ksp.setErrorIfNotConverged(False)
-        saved, ksp.rtol, ksp.atol = ksp.rtol, reduction, 0
+        saved = ksp.rtol, ksp.max_it
+        ksp.rtol, ksp.atol, ksp.max_it = reduction, 0, min(ksp.max_it, self.most_iterations)
         try:
             ksp.getOperators()[0].getPythonContext().start(reduction)
             ksp.solve(self._r, step)
         finally:
-            ksp.rtol = saved
+            ksp.rtol, ksp.max_it = saved
         self.iterations += ksp.its
         self._operator.project(step, step)
         x.axpy(1, step)

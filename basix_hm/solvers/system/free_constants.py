@@ -16,11 +16,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from basix_hm.elements import basis_of
 from basix_hm.fem.conditions.combined import Condition
 from basix_hm.fem.conditions.constrained import free_dofs
 from basix_hm.fem.dofmaps import owned_size
-from basix_hm.solvers.components import components, dofs_of_one
+from basix_hm.solvers.components import components, dofs_of_one, field_numbers, has_values
 from basix_hm.solvers.errors import UnsolvableError
 from basix_hm.solvers.system.system import System
 from basix_hm.solvers.system.vectors import assemble
@@ -33,7 +32,7 @@ _BALANCED = 1e-4
 
 
 class FreeConstants:
-    """The Li-Wu components of a single space to which any constant can be added. Collective.
+    """The components of a single space to which any constant can be added. Collective.
 
     Args:
         system: The problem.
@@ -43,7 +42,7 @@ class FreeConstants:
 
     def __init__(self, system: System, blocked: bool, **keywords: Any) -> None:
         self._system, self._keywords, V = system, keywords, system.spaces[0]
-        self._parts = [W for W in components(V) if basis_of(W.ufl_element()) and not blocked]
+        self._parts = [W for W in components(V) if has_values(W) and not blocked]
         # For each of those, the owned DOFs that are 1 for the constant 1.
         self._ones = [dofs[dofs < owned_size(V)] for dofs in map(dofs_of_one, self._parts)]
         self._unsupported: list[int] = []
@@ -105,12 +104,18 @@ class FreeConstants:
             if abs(total) > _BALANCED * size.real:
                 raise UnsolvableError(
                     "The problem is singular: it has too few supports, so a constant can be added "
-                    "to the solution. There is a solution only if the load sums to zero, but it "
-                    f"sums to {total:.3g}. Add a support or a term of order zero, or subtract the "
-                    f"mean {total / volume:.6g} from the load."
+                    f"to {self._name(i)}. There is a solution only if the load sums to zero, but "
+                    f"it sums to {total:.3g}. Add a support or a term of order zero, or subtract "
+                    f"the mean {total / volume:.6g} from the load."
                 )
             self._means.append(mean / volume)
             b.array[:] -= total * self._means[-1]
+
+    def _name(self, i: int) -> str:
+        """Of one of the components, in a message."""
+        numbers, count = field_numbers(self._system.spaces)
+        field = self._system.comm.allreduce(numbers[self._ones[i]].max(initial=0), MPI.MAX)
+        return f"field {field}" if count > 1 else "the solution"
 
     def centre(self, x: PETSc.Vec) -> None:
         """After `balance` and the solve, give each of them mean zero."""

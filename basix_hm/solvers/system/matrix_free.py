@@ -146,6 +146,10 @@ class KrylovOperator:
         self._loss = loss
         self.start(0.0)
 
+    def avoid_matrix(self) -> None:
+        """Note that the assembled matrix is no longer that of the form."""
+        self._loss = np.inf
+
     def start(self, rtol: float) -> None:
         """Begin a Krylov solve with this tolerance."""
         self._rtol, self._largest = rtol, 0.0

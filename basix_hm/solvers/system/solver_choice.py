@@ -10,7 +10,13 @@ from petsc4py import PETSc
 from basix_hm.elements import bases_in
 from basix_hm.fem.dofmaps import is_li_wu
 from basix_hm.fem.sites import Sites, owned_sites
-from basix_hm.linalg.factorisation import Ordering, factorise, start_afresh, use_factorisation
+from basix_hm.linalg.factorisation import (
+    Ordering,
+    factorise,
+    start_afresh,
+    use_factorisation,
+    use_plain_factorisation,
+)
 from basix_hm.parallel.collective import warn_once
 from basix_hm.solvers.errors import UnsolvableError
 from basix_hm.solvers.progress import Report
@@ -43,6 +49,8 @@ _COSTLY = {2: 500_000, 3: 50_000}
 # Below that size, a field split is slower than a factorisation if it needs more iterations than
 # this for three digits.
 _MOST_OF_A_SPLIT = 30
+# By dimension, up to this many unknowns plain factors are made as soon as those of MUMPS.
+_PLAIN_FACTORS = {1: np.inf, 2: 25_000, 3: 2500}
 # How far, relatively, the matrix may move from that of the set-up. Beyond it the added
 # iterations cost more than a new set-up. A factorisation needs few, so it has more to lose.
 _DRIFT = {"direct": 0.05, "multigrid": 0.25}
@@ -69,6 +77,7 @@ class SolverChoice:
         ksp: Gets our defaults, and then PETSc's options.
         operator: The matrix-free operator.
         report: Receives a line about each stage.
+        many_solves: Whether each set-up is likely to serve many solves.
 
     Attributes:
         name: "direct", "multigrid" or "custom"; empty before the first set-up.
@@ -82,6 +91,7 @@ class SolverChoice:
         ksp: PETSc.KSP,
         operator: MatrixFree,
         report: Report,
+        many_solves: bool,
     ) -> None:
         if request not in SOLVERS:
             raise ValueError(f"solver must be one of {', '.join(SOLVERS)}, not {request!r}.")
@@ -100,10 +110,10 @@ class SolverChoice:
         self._cycle: Cycle | None = None
         self._split: FieldSplit | None = None
         self._sites: list[Sites] = []
-        self._factored_as: bool | None = None
+        self._factored_as: str | None = None
         # Those of "direct", "multigrid" and "cg" that have failed where another way was left.
         self._failed: set[str] = set()
-        self._warned = self._definite = False
+        self._warned = self._definite = self._is_plain = False
         self.name = ""
         ksp.setType("gmres")
         ksp.setGMRESRestart(_RESTART)
@@ -116,6 +126,9 @@ class SolverChoice:
         self._own_krylov = not options.hasName("ksp_type")
         if options.hasName("pc_type"):
             self._request = "custom"
+        # Options for the factors are meant for the usual package.
+        tuned = any(name.startswith(("mat_", "pc_factor_")) for name in options.getAll())
+        self._may_be_plain = many_solves and not tuned
 
     @property
     def tolerated_drift(self) -> float:
@@ -141,13 +154,17 @@ class SolverChoice:
         """Note that no way has worked. The problem was at fault, and its next data may not be."""
         self._failed.clear()
 
-    def fall_back(self, facts: Facts) -> bool:
+    def fall_back(self, facts: Facts, has_flat_cells: bool) -> bool:
         """After a failure, turn to a safer way from the next set-up on, if there is one."""
         automatic = self._request == "auto" and not self._failed
+        if self.name == "direct" and self._is_plain:
+            self._may_be_plain = False
+            return True
         if self.name == "direct":
             self._check_supports(facts)
             # Multigrid outlasts the factors of a matrix that has lost all its digits.
-            if automatic and self._one_element and self._definite and matrix_loss(self._V) > 1:
+            suits = self._one_element and self._definite and not has_flat_cells
+            if automatic and suits and matrix_loss(self._V) > 1:
                 self._failed.add("direct")
                 return True
         elif self.name == "multigrid" and automatic:
@@ -251,6 +268,8 @@ class SolverChoice:
             self._report("checking that the problem is not singular")
             if self._own_krylov and corrector.try_factors():
                 self._use_krylov("preonly")
+            elif self.name == "direct" and self._is_plain:
+                raise ZeroDivisionError("The factorisation needs pivoting.")
             else:
                 corrector.check_regular()
         elif not (use_cg and ksp.getType() == "cg"):
@@ -297,11 +316,19 @@ class SolverChoice:
     def _configure_direct(self, matrix: PETSc.Mat, facts: Facts) -> None:
         pc, self._cycle, self._split = self._ksp.getPC(), None, None
         self._unnest(matrix)
-        if self._factored_as != facts.symmetric:
-            pc.setType("none")
+        small = matrix.size[0] <= _PLAIN_FACTORS[self._V.mesh.topology.dim]
+        suits = small and bool(facts.sign) and matrix.getType() == "seqaij"
+        self._is_plain = self._may_be_plain and self._own_krylov and suits
+        kind = "plain" if self._is_plain else "symmetric" if facts.symmetric else "general"
+        if self._factored_as == kind:
+            return
+        pc.setType("none")
+        if self._is_plain:
+            use_plain_factorisation(pc)
+        else:
             use_factorisation(pc, facts.symmetric, ordering=_ordering(self._V, matrix.size[0]))
-            pc.setFromOptions()
-            self._factored_as = facts.symmetric
+        pc.setFromOptions()
+        self._factored_as = kind
 
     def _configure_multigrid(self, matrix: PETSc.Mat, facts: Facts, corrector: Corrector) -> None:
         from basix_hm.solvers.system.field_split import FieldSplit

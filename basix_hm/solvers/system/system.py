@@ -3,10 +3,9 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -14,11 +13,11 @@ from basix_hm.checks.forms import check_form
 from basix_hm.fem.conditions.combined import Condition, whole_parts
 from basix_hm.fem.conditions.constrained import free_dofs
 from basix_hm.fem.dofmaps import owned_size
-from basix_hm.hooks.assembly_mode import only_preconditioning
+from basix_hm.linalg.factorisation import factorise
 from basix_hm.linalg.petsc_options import pushed
 from basix_hm.parallel import petsc_cleanup
 from basix_hm.parallel.collective import anywhere
-from basix_hm.solvers.arguments import Forms, Matrices, matrix_for, spaces_of
+from basix_hm.solvers.arguments import Matrices, matrix_for, spaces_of
 from basix_hm.solvers.errors import (
     ConvergenceError,
     OutOfMemoryError,
@@ -26,35 +25,31 @@ from basix_hm.solvers.errors import (
     not_converged,
 )
 from basix_hm.solvers.progress import Report
+from basix_hm.solvers.system.assembled import Assembled, Bilinear
 from basix_hm.solvers.system.corrections import Corrector
+from basix_hm.solvers.system.diagnosis import explained, foresee
+from basix_hm.solvers.system.drift import MatrixDrift, drift_of_form
 from basix_hm.solvers.system.matrix_checks import (
     Facts,
     count_empty_rows,
     facts_of,
     fingerprint,
-    random_vector,
 )
 from basix_hm.solvers.system.matrix_free import KrylovOperator, MatrixFree
 from basix_hm.solvers.system.precision import derivatives_at_risk
 from basix_hm.solvers.system.projection import Projection, combined_ids
 from basix_hm.solvers.system.solver_choice import SolverChoice
-from basix_hm.solvers.system.vectors import dof_weights, parts, set_owned
+from basix_hm.solvers.system.vectors import dof_weights, owned, parts, set_owned
 
 _COMPILER_KEYWORDS = "form_compiler_options", "jit_options", "entity_maps"
 _PETSC_ERR_MEM = 55
+# With nearly flat cells, a Krylov solve that needs more iterations than this is in vain.
+_MOST_ITERATIONS_IF_FLAT = 100
 
 
 def compiler_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a stock problem's keywords that `dolfinx.fem.form` takes."""
     return {name: keywords.get(name) for name in _COMPILER_KEYWORDS}
-
-
-class Bilinear(NamedTuple):
-    """A bilinear form or a square array of them: in UFL, compiled, and its matrix."""
-
-    ufl: Forms
-    compiled: Any
-    matrix: PETSc.Mat
 
 
 class System:
@@ -69,14 +64,16 @@ class System:
         options: PETSc's options, under the prefix of `ksp`.
         report: Receives a line about each stage.
         matrix: The user's matrix or matrices, to be added to the form and to P.
+        lazy: Whether to assemble only for a new set-up, and not whenever the form has changed, as
+            suits the many solves of Newton's method.
         keywords: For compiling the form's action.
 
     Attributes:
         spaces: The space of each block.
         operator: The form's action, and the mask of the free DOFs.
         weights: Scale the DOFs so that their norm measures a function's size.
-        facts: About the matrix, as of the last `update`.
-        signs: After an `update` with `pinned`, the sign of the form's diagonal at each owned DOF.
+        assembled: The form's matrix.
+        facts: About that matrix.
         fault: What `check_form` has found that may make the matrix singular, if anything.
         choice: The choice of a solver.
     """
@@ -91,9 +88,10 @@ class System:
         options: Mapping[str, Any],
         report: Report,
         matrix: Matrices = None,
+        lazy: bool = False,
         **keywords: Any,
     ) -> None:
-        self._a, self._P, self._ksp, self._options, self._report = a, P, ksp, options, report
+        self._ksp, self._options, self._report, self._lazy = ksp, options, report, lazy
         self.spaces = spaces_of(a.ufl)
         self.comm = self.spaces[0].mesh.comm
         # Matrices live on the mesh's communicator, and vectors on those of their index maps.
@@ -104,15 +102,21 @@ class System:
             raise ValueError('matrix= cannot be added to a nested matrix. Leave out kind="nest".')
         self.operator = MatrixFree(a.ufl, self.spaces, template, added, **keywords)
         self.weights = self.operator.vector()
+        self.assembled, self._P = Assembled(a, self.operator), P and Assembled(P, self.operator)
         with pushed(ksp.getOptionsPrefix(), options):
             blocked = isinstance(a.ufl, Sequence)
-            self.choice = SolverChoice(solver, self.spaces, blocked, ksp, self.operator, report)
+            self.choice = SolverChoice(
+                solver, self.spaces, blocked, ksp, self.operator, report, lazy
+            )
         self.fault = ""
         self._checksums: list[int] | None = None
         self._layout: list[NDArray[Any]] = []
+        self._pinned: NDArray[np.bool_] | None = None
         # None until a solve needs it, and again once the matrix has moved too far.
         self._corrector: Corrector | None = None
-        self._reference: tuple[PETSc.Vec, PETSc.Vec, PETSc.Vec] | None = None
+        # Whether the form has changed since the set-up, and since the last assembly.
+        self._is_kept = self._is_behind = False
+        self._drift: MatrixDrift | None = None
 
     def norm(self, x: PETSc.Vec) -> float:
         """The size of a function, up to a factor that depends on the mesh."""
@@ -130,7 +134,7 @@ class System:
 
     def _fingerprint(self) -> list[int]:
         states = self.operator.added.states() if self.operator.added else []
-        return fingerprint([self._a.ufl, self._P and self._P.ufl]) + states
+        return fingerprint([self.assembled.ufl, self._P and self._P.ufl]) + states
 
     def check_form(self, compiled: Any, bcs: Sequence[Condition]) -> None:
         """Warn or raise if the element cannot resolve a form, and remember the cause."""
@@ -139,8 +143,8 @@ class System:
         if verdict.fatal:
             raise UnsolvableError(self.fault)
 
-    def update(self, bcs: Sequence[Condition], pinned: NDArray[np.bool_] | None = None) -> None:
-        """Assemble, unless nothing that the matrix depends on has changed.
+    def constrain(self, bcs: Sequence[Condition], pinned: NDArray[np.bool_] | None = None) -> None:
+        """Take note of the conditions and the mesh, and drop the set-up if they have changed.
 
         Args:
             bcs: The conditions.
@@ -148,85 +152,108 @@ class System:
         """
         petsc_cleanup.collect(self.comm)
         self._note_users_changes()
-        free = free_dofs(self.spaces, bcs)
-        if pinned is not None:
-            free[0] &= ~pinned
-        checksums = self._fingerprint()
-        layout = [
-            *free,
-            combined_ids(bcs),
-            np.array([zlib.crc32(V.mesh.geometry.x) for V in self.spaces]),
-        ]
+        self._bcs, free = list(bcs), free_dofs(self.spaces, bcs)
+        checksums = [zlib.crc32(V.mesh.geometry.x) for V in self.spaces]
+        layout = [*free, combined_ids(bcs), np.array(checksums)]
         same = self._layout and all(map(np.array_equal, layout, self._layout))
         if anywhere(self.comm, not same):
-            self.operator.projection = Projection(self.spaces, bcs, free)
-            set_owned(self.operator.free, free)
             set_owned(self.weights, list(map(dof_weights, self.spaces)))
-            self.choice.forget_dofs()
-            self._layout, self._corrector = layout, None
-        elif not anywhere(self.comm, checksums != self._checksums):
+            self._layout, self._checksums = layout, None
+        elif not anywhere(self.comm, not np.array_equal(pinned, self._pinned)):
+            return
+        if pinned is not None:
+            free[0] = free[0] & ~pinned
+        self.operator.projection = Projection(self.spaces, bcs, free)
+        set_owned(self.operator.free, free)
+        self.choice.forget_dofs()
+        self._pinned, self._corrector, self._is_behind = pinned, None, True
+
+    def update(
+        self, bcs: Sequence[Condition], pinned: NDArray[np.bool_] | None = None, keep: bool = True
+    ) -> None:
+        """Follow the form's coefficients and the constraints, which are those of `constrain`.
+
+        With `keep`, the set-up goes on to serve if the form has changed little.
+        """
+        self.constrain(bcs, pinned)
+        checksums, kept = self._fingerprint(), self._corrector
+        if not anywhere(self.comm, checksums != self._checksums):
+            if self._is_behind and not kept:
+                self._assemble()
             return
 
         # Should the assembly fail, nothing is taken for done.
-        kept, self._corrector, self._checksums = self._corrector, None, None
-        if kept and self.choice.tolerated_drift and not self._reference:
-            self._reference = self._measure()
-        self._assemble(bcs, pinned)
-        self._checksums = checksums
-        if kept and self._reference and self._drift() < self.choice.tolerated_drift:
+        self._corrector, self._checksums, self._is_behind = None, None, True
+        for assembled in filter(None, (self._P, self.assembled)):
+            assembled.forget()
+        if kept and keep and self.choice.tolerated_drift and self._still_serves():
             self._report("keeping the set-up")
-            self._corrector = kept
+            self._corrector, self._is_kept = kept, True
+            if self._is_behind:
+                self._ksp.getOperators()[0].getPythonContext().avoid_matrix()
             with pushed(self._ksp.getOptionsPrefix(), self._options):
                 self.choice.keep_set_up(kept)
+        elif self._is_behind:
+            self._assemble()
+        self._checksums = checksums
 
-    def _assemble(self, bcs: Sequence[Condition], pinned: NDArray[np.bool_] | None) -> None:
-        self._report(f"assembling {self._a.matrix.size[0]} unknowns")
-        for _, compiled, matrix in filter(None, (self._P, self._a)):
-            matrix.zeroEntries()
-            with only_preconditioning():
-                petsc.assemble_matrix(matrix, compiled, bcs=whole_parts(bcs))
-            matrix.assemble()
-            if pinned is not None:
-                if matrix is self._a.matrix:
-                    self.signs = np.where(matrix.getDiagonal().array_r.real < 0, -1, 1)
-                matrix.zeroRowsColumnsLocal(np.flatnonzero(pinned).astype(PETSc.IntType))
-            self.operator.projection.constrain(matrix)
-            added = self.operator.added
-            if added and added.add_to(matrix, self.operator.free, self.operator.projection):
+    def _still_serves(self) -> bool:
+        """Whether the form is close to that of the set-up. Unless `lazy`, this assembles it."""
+        if self._lazy:
+            return self.drift() < self.choice.tolerated_drift
+        A, kind = self.assembled.matrix, self.facts[1:]
+        self._drift = self._drift or MatrixDrift(
+            self.operator, A, self._ksp.getPC(), self.facts.root
+        )
+        self._assemble()
+        if self._drift is None or self.facts[1:] != kind:
+            return False
+        return self._drift.measure(self.facts.root, self.weights) < self.choice.tolerated_drift
+
+    def drift(self) -> float:
+        """If `lazy`, the largest relative change of the form since the set-up, on any function."""
+        return drift_of_form(self.operator, self.assembled.matrix, self._ksp.getPC(), self.weights)
+
+    def _assemble(self) -> None:
+        A = self.assembled.matrix
+        if not self.assembled.is_saved:
+            self._report(f"assembling {A.size[0]} unknowns")
+        for assembled in filter(None, (self._P, self.assembled)):
+            if assembled.fill(self._bcs, self._pinned):
                 # The set-up points into the matrix's old memory.
-                self._reference = None
+                self._drift = None
                 self.choice.forget_set_up()
-        self.facts: Facts = facts_of(self._a.matrix, self.operator)
+        self.facts: Facts = facts_of(A, self.operator)
         if not np.isfinite(self.facts.root.norm(PETSc.NormType.NORM_1)):
             raise UnsolvableError("The matrix is NaN or infinite. Check the form's coefficients.")
+        self._is_behind = False
 
-    def _measure(self) -> tuple[PETSc.Vec, PETSc.Vec, PETSc.Vec]:
-        """A mixture of the softest modes, the matrix times that, and the root of the diagonal."""
-        soft, force = self.operator.vector(), self.operator.vector()
-        self._ksp.getPC().apply(random_vector(self.operator, self.facts.root, 4), soft)
-        self._a.matrix.mult(soft, force)
-        return soft, force, self.facts.root
+    @property
+    def has_good_factors(self) -> bool:
+        """Whether the set-up is a factorisation that needed no Krylov solver for its matrix."""
+        return bool(self._corrector and self._corrector.factor_error is not None)
 
-    def _drift(self) -> float:
-        """The relative change of the matrix since the set-up, at both ends of its spectrum."""
-        assert self._reference
-        soft, force, root = self._reference
-        change, response = self.operator.vector(), self.operator.vector()
-        if self.facts[1:] != self._kind:
-            return np.inf
-        change.pointwiseDivide(self.facts.root, root)
-        change.pointwiseMult(change, change)
-        change.shift(-1)
-        stiffest = change.norm(PETSc.NormType.INFINITY)
-        self._a.matrix.mult(soft, change)
-        change.axpy(-1, force)
-        self._ksp.getPC().apply(change, response)
-        return float(np.max([stiffest, self.norm(response) / (self.norm(soft) or np.nan)]))
+    def with_springs(self, stiffness: PETSc.Vec) -> PETSc.PC:
+        """After a direct solve, factors of the matrix plus a diagonal. They replace the set-up."""
+        pc, self._corrector = self._ksp.getPC(), None
+        matrix = (self._P or self.assembled).matrix
+        self._assemble()
+        self._is_behind = True
+        matrix.setDiagonal(stiffness, PETSc.InsertMode.ADD)
+        pc.setReusePreconditioner(False)
+        try:
+            factorise(pc)
+        except BaseException:
+            self._forget_set_up()
+            raise
+        return pc
 
     def _set_up(self) -> Corrector:
-        A, operator = self._a.matrix, self.operator
+        if self._is_behind:
+            self._assemble()
+        A, operator = self.assembled.matrix, self.operator
         facts = self.facts if self._P is None else facts_of(self._P.matrix, operator)
-        self._reference, self._kind = None, self.facts[1:]
+        self._drift, self._is_kept = None, False
         if not self.facts.sign and (empty := count_empty_rows(A, operator, self.facts.root)):
             raise UnsolvableError(
                 f"The problem is singular: the form has no stiffness at {empty} of its "
@@ -236,12 +263,18 @@ class System:
         self.choice.choose(A.size[0], facts._replace(root=self.facts.root), self._P is None)
         root, loss = self.facts.root, self.choice.loss_of_matrix()
         context = petsc_cleanup.context(KrylovOperator(operator, A, self.weights, root, loss))
-        matrix = (self._P or self._a).matrix
+        matrix = (self._P or self.assembled).matrix
         shell = PETSc.Mat().createPython(A.getSizes(), context, A.comm).setUp()
         self._ksp.setOperators(shell, matrix)
         corrector = Corrector(operator, self._ksp, self.weights, root, self._report)
+        stiffness = abs(owned(operator.free) * owned(root) / owned(self.weights)) ** 2
+        self._outlook = foresee(self.spaces, stiffness)
+        if self._outlook.has_flat_cells:
+            corrector.most_iterations = _MOST_ITERATIONS_IF_FLAT
         try:
             self.choice.set_up(matrix, facts, corrector)
+            if self._outlook.may_be_held:
+                corrector.check_regular()
         except ZeroDivisionError as error:
             raise not_converged(str(error)) from None
         except (MemoryError, PETSc.Error) as error:
@@ -274,6 +307,8 @@ class System:
             ConvergenceError: If no way that is allowed meets the tolerance.
         """
         self._note_users_changes()
+        # We raise in any case, with the cause, and "auto" may still have a way out.
+        self._ksp.setErrorIfNotConverged(False)
         try:
             return self._solve_somehow(b, x, rtol or self._ksp.rtol, guess, confirm)
         except BaseException:
@@ -294,28 +329,34 @@ class System:
     ) -> int:
         boundary_values = x.copy()
         while True:
-            kept = self._corrector is not None and self._reference is not None
+            kept = self._corrector is not None and self._is_kept
             try:
                 with pushed(self._ksp.getOptionsPrefix(), self._options):
                     self._corrector = corrector = self._corrector or self._set_up()
                     # A fresh factorisation has no use for a guess.
                     guess = guess if kept or self.choice.name == "multigrid" else None
                     corrector.solve(b, x, rtol, guess, confirm)
+                    self.choice.finish(corrector, self.weights, b, x, rtol)
                 return corrector.iterations
             except (UnsolvableError, OutOfMemoryError):
                 raise
-            except ConvergenceError:
+            except ConvergenceError as error:
                 self._forget_set_up()
                 # What was carried over from an earlier solve is the first suspect.
                 carried_over = kept or guess is not None
-                if not (carried_over or self.choice.fall_back(self.facts)):
+                if not (
+                    carried_over or self.choice.fall_back(self.facts, self._outlook.has_flat_cells)
+                ):
                     if self.fault:
                         raise UnsolvableError(self.fault) from None
-                    raise
+                    raise explained(error, self.spaces, self.facts.root) from None
                 guess = None
                 boundary_values.copy(x)
 
     def check_resolved(self, x: PETSc.Vec) -> None:
         """Raise if the m-th derivatives of a solution drown in the rounding of its DOFs."""
         if self._corrector and any(map(derivatives_at_risk, self.spaces)):
-            self._corrector.check_derivatives(x)
+            try:
+                self._corrector.check_derivatives(x)
+            except ConvergenceError as error:
+                raise explained(error, self.spaces, self.facts.root) from None
