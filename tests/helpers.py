@@ -60,9 +60,9 @@ def elevated(msh, degree, variant=basix.LagrangeVariant.equispaced):
     return fem.interpolate_geometry(msh, cmap)
 
 
-def warped(n, size, degree, **kwargs):
+def warped(n, size, degree, comm=COMM, **kwargs):
     """An irregular box under a smooth map, so that all of its cells and facets are curved."""
-    msh = elevated(irregular(n, size), degree, **kwargs)
+    msh = elevated(irregular(n, size, comm=comm), degree, **kwargs)
     x = msh.geometry.x[:, :n]
     x += 0.12 * np.sin(2.5 * np.roll(x, 1, axis=1) + x + np.arange(n))
     return msh

@@ -18,9 +18,11 @@ from numpy.typing import NDArray
 from basix_hm.checks.cell_shapes import stretch
 from basix_hm.elements import CELLS
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
+from basix_hm.geometry.curved_dofs import to_reference
 from basix_hm.geometry.quadrature import volumes
 from basix_hm.mesh.cells import (
     cell_entities,
+    cell_geometry,
     cell_indices,
     cell_vertices,
     diameters,
@@ -31,7 +33,7 @@ from basix_hm.reference.dofs import sub_simplices
 from basix_hm.reference.multiindex import multinomial, of_order
 from basix_hm.reference.nodal import NodalBasis
 from basix_hm.reference.polynomials import tabulate_orthonormal
-from basix_hm.reference.transformation import chain_rule, transformed
+from basix_hm.reference.transformation import chain_rule
 
 # A cell is stretched if its diameter is this many times its least height. The halves of a square
 # have 2, the tetrahedra of a cube 2.5, and nearly all cells from a mesher less than 4.
@@ -87,8 +89,10 @@ def jump_ratio(u: fem.Function, least_stretch: float = STRETCHED) -> float:
         pairs = np.array([cells[which], to_cells.array[first] + to_cells.array[first + 1]])
         pairs[1] -= pairs[0]
         met, places = np.unique(pairs, return_inverse=True)
-        vertices, own = cell_vertices(mesh, met), places[0]
-        dofs = transformed(basis, vertices, u.x.array[cell_dofs(u.function_space, met)])
+        # A curved cell's polynomial is measured on its straight simplex.
+        geometry, own = cell_geometry(mesh, met), places[0]
+        vertices = geometry.vertices
+        dofs = to_reference(basis, geometry, u.x.array[cell_dofs(u.function_space, met)])
         values, traced, highest = (_modes(basis, vertices, dofs, k) for k in (0, m - 1, m))
 
         # Vertices are matched by number, as the two sides of a periodic seam are far apart.

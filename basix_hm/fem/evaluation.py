@@ -6,6 +6,7 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+from dolfinx.geometry import PointOwnershipData
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
@@ -77,10 +78,15 @@ def discontinuous_space(
     return fem.functionspace(mesh, element)
 
 
-def as_discontinuous(u: fem.Function) -> fem.Function:
-    """The same piecewise polynomial in a discontinuous Lagrange space. Collective."""
-    V = u.function_space
-    W = discontinuous_space(V.mesh, li_wu_basis(V).degree, V.value_shape)
-    copy = fem.Function(W, name=u.name, dtype=u.dtype)
-    interpolate_out(copy, u)
-    return copy
+def values_for(u: fem.Function, points: PointOwnershipData) -> NDArray[Any]:
+    """The values (components, points) at those that this rank has asked for. Collective.
+
+    They are zero where no rank has a cell.
+    """
+    comm, size = u.function_space.mesh.comm, u.function_space.value_size
+    found = values_in_cells(u, points.dest_points.reshape(-1, 3), points.dest_cells)
+    replies = (found.reshape(-1, size)[points.dest_owner == rank] for rank in range(comm.size))
+    order = np.argsort(points.src_owner, kind="stable")
+    values = np.zeros((len(order), size), u.dtype)
+    values[order[points.src_owner[order] >= 0]] = np.concatenate(comm.alltoall(list(replies)))
+    return values.T

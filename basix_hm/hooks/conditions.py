@@ -16,10 +16,12 @@ from basix_hm.fem.conditions.state import condition_state
 from basix_hm.fem.dofmaps import cell_dofs, dof_centroids, unknowns_of
 from basix_hm.hooks.layout import cpp_bases
 from basix_hm.hooks.replacing import Stock
-from basix_hm.mesh.cells import Indices
+from basix_hm.mesh.cells import Indices, geometry_degree
 from basix_hm.mesh.facets import check_partition_points
 from basix_hm.mesh.state import observed
 from basix_hm.parallel.collective import anywhere
+from basix_hm.reference.dofs import sub_simplices
+from basix_hm.reference.nodal import NodalBasis
 
 # The living results of `locate_dofs_geometrical`, by their id.
 _located: weakref.WeakValueDictionary[int, Indices] = weakref.WeakValueDictionary()
@@ -123,8 +125,23 @@ def apply_lifting(stock: Stock, b: Any, a: Any, bcs: Any, *args: Any, **kwargs: 
     stock(b, a, bcs, *args, **kwargs)
 
 
+def _has_marked_nodes(msh: mesh.Mesh, basis: NodalBasis, marker: Callable[..., Any]) -> Any:
+    """For each DOF of each cell, whether all geometry nodes of its sub-simplex are marked.
+
+    The nodes of a curved wall lie on the true curve, but its centroids are slightly off.
+    """
+    marked = np.asarray(marker(msh.geometry.x.T.copy()), bool)[msh.geometry.dofmaps[0]]
+    closures = msh.ufl_domain().ufl_coordinate_element().basix_element.entity_closure_dofs
+    nodes = {
+        entity: closures[d][i]
+        for d in range(basis.n + 1)
+        for i, entity in enumerate(sub_simplices(basis.n, d))
+    }
+    return np.column_stack([marked[:, nodes[dof.entity]].all(axis=1) for dof in basis.dofs])
+
+
 def locate_dofs_geometrical(stock: Stock, V: Any, marker: Callable[..., Any]) -> Any:
-    """Find the DOFs whose sub-simplex has a marked centroid."""
+    """Find the DOFs whose sub-simplex has a marked centroid, or on a curved mesh marked nodes."""
     single = isinstance(V, fem.FunctionSpace)
     spaces = [V] if single else list(V)
     if (basis := basis_of(spaces[0].ufl_element())) is None:
@@ -133,6 +150,8 @@ def locate_dofs_geometrical(stock: Stock, V: Any, marker: Callable[..., Any]) ->
         raise ValueError("The two spaces must have the same element and mesh.")
     centroids = dof_centroids(spaces[0], basis, slice(None))
     marked = np.asarray(marker(centroids.reshape(-1, 3).T), bool).reshape(centroids.shape[:2])
+    if geometry_degree(spaces[0].mesh) > 1:
+        marked |= _has_marked_nodes(spaces[0].mesh, basis, marker)
     dofs = [cell_dofs(W, slice(None))[marked].ravel() for W in spaces]
     first = np.unique(dofs[0], return_index=True)[1]
     found = [np.unique(dofs[0] // V.dofmap.bs)] if single else [d[first] for d in dofs]

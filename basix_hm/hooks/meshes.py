@@ -16,6 +16,7 @@ from basix_hm.mesh.cells import Indices, cell_entities, cell_nodes
 from basix_hm.mesh.facets import times_listed
 from basix_hm.mesh.refinement import refine_uniformly
 from basix_hm.mesh.seams import has_copied_vertices
+from basix_hm.mesh.state import is_known
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import on_all_ranks
 from basix_hm.reference.dofs import sub_simplices
@@ -25,7 +26,7 @@ Marker = Callable[[NDArray[np.float64]], ArrayLike]
 
 def is_periodic(mesh: Mesh) -> bool:
     """Whether the mesh is periodic, and we have made it or given it a space."""
-    return has_copied_vertices(mesh) and len(survey(mesh).periods) > 0
+    return is_known(mesh) and has_copied_vertices(mesh) and len(survey(mesh).periods) > 0
 
 
 def _marked(mesh: Mesh, dim: int, marker: Marker) -> Indices:

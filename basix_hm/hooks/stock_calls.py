@@ -131,28 +131,33 @@ def interpolate_nonmatching(
     """`Function.interpolate_nonmatching`, into and out of the space."""
     if any(_ours(f) and f.ufl_element().is_mixed for f in (u, u0)):
         raise _mixed("interpolate_nonmatching")
-    if _ours(u0):
-        u0 = evaluation.as_discontinuous(u0)
-    V = u.function_space
-    if (basis := basis_of(V.ufl_element())) is None:
-        stock(u, u0, cells, interpolation_data, *args, **kwargs)
-        return
+    V, owners = u.function_space, interpolation_data.src_owner
+    if not (_ours(u) or _ours(u0)):
+        return stock(u, u0, cells, interpolation_data, *args, **kwargs)
 
-    element = canonical.sampling_element(basis, V.value_shape)
-    owners, expected = interpolation_data.src_owner, len(cells) * element.dim // element.block_size
+    # We take the values at the points of a stock space, and from those make our DOFs.
+    samples, cells = u, np.asarray(cells, dtype=np.int32)
+    if basis := basis_of(V.ufl_element()):
+        element = canonical.sampling_element(basis, V.value_shape)
+        samples = fem.Function(fem.functionspace(V.mesh, element), dtype=u.dtype)
+    expected = len(cells) * len(samples.function_space.element.interpolation_points)
     if u0.ufl_shape != V.value_shape or anywhere(V.mesh.comm, len(owners) != expected):
         raise ValueError(
             "The function has another shape than this space, or the interpolation data was not "
             "made for this space and these cells."
         )
-    if anywhere(V.mesh.comm, (owners < 0).any()):
+    if basis and anywhere(V.mesh.comm, (owners < 0).any()):
         raise ValueError(
             "Some cells reach outside the mesh of the data. Leave them out, or raise the padding "
             "of create_interpolation_data."
         )
-    samples = fem.Function(fem.functionspace(V.mesh, element), dtype=u.dtype)
-    stock(samples, u0, cells, interpolation_data, *args, **kwargs)
-    canonical.interpolate_samples(u, samples, np.asarray(cells, dtype=np.int32))
+    if _ours(u0):
+        values = evaluation.values_for(u0, interpolation_data)
+        samples.interpolate(lambda _: values, cells)
+    else:
+        stock(samples, u0, cells, interpolation_data, *args, **kwargs)
+    if basis:
+        canonical.interpolate_samples(u, samples, cells)
 
 
 def _refusal(message: str) -> Callable[..., Any]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.elements import CELLS
 from basix_hm.mesh.cells import cell_entities
+from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import warn_once
 from basix_hm.parallel.lasting_comm import guarded
 from basix_hm.private_api import with_nodes
@@ -140,7 +141,7 @@ def periodic_box(
     first.scatter_forward()
     numbers = first.array[vertex] + np.arange(len(vertex)) - node[vertex, 0]
     images = home[vertex] + bits[image] * counts
-    return with_nodes(
+    box = with_nodes(
         joined,
         coordinates(images),
         node[vertices, (points >= shape) @ 2 ** np.arange(n)].astype(np.int32),
@@ -148,3 +149,6 @@ def periodic_box(
         vertex_map.owners[vertex[owned:] - vertex_map.size_local],
         np.ravel_multi_index(tuple(images.T), counts + 1),
     )
+    # From now on the hooks know the mesh, and its seams.
+    state_of(box)
+    return box

@@ -44,9 +44,14 @@ class MeshState:
     warned_of: set[str] = field(default_factory=set)
 
 
+def is_known(mesh: "Mesh") -> bool:
+    """Whether we have made the mesh, or worked on it."""
+    return hasattr(mesh, "_basix_hm")
+
+
 def state_of(mesh: "Mesh") -> MeshState:
     """The state of a mesh, which is empty at first."""
-    if not hasattr(mesh, "_basix_hm"):
+    if not is_known(mesh):
         mesh._basix_hm = MeshState()
     return mesh._basix_hm
 

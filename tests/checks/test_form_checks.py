@@ -1,5 +1,6 @@
 """Forms and meshes that the element cannot resolve say so, and valid ones are silent."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +10,7 @@ from helpers import (
     COMM,
     bent,
     box,
+    disc,
     irregular,
     irregular_arrays,
     laplacian,
@@ -18,6 +20,7 @@ from helpers import (
     space,
     value_at,
     warned,
+    warped,
 )
 from ufl import avg, div, dS, ds, dx, grad, inner, jump
 
@@ -127,6 +130,52 @@ def test_an_element_of_too_low_an_order():
     V, u, v = arguments(irregular(2, 2), 2)
     with warned(r"element\(cell, 3\)"):
         assemble((inner_grad(u, v, 3) + u * v) * dx)
+
+
+@pytest.mark.parametrize("degree, size, rtol", [(2, 24, 0.03), (4, 8, 1e-3)])
+def test_a_shallow_shell_is_silent_and_right(degree, size, rtol):
+    msh, thickness = irregular(2, size), 1e-3
+    ours, stock = basix_hm.element("triangle", 2, degree=degree), ("P", "triangle", degree)
+    elements = [ours, *2 * [basix.ufl.element(*stock)]]
+    W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
+    (w, *U), (v, *Z) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    t, curvature = (fem.Constant(msh, c) for c in (thickness, 10 * thickness))
+
+    def strain(w, U):
+        return ufl.sym(grad(ufl.as_vector(U))) + curvature * w * ufl.Identity(2)
+
+    a = (t**3 / 12 * inner_grad(w, v, 2) + t * inner(strain(w, U), strain(v, Z))) * dx
+    x, y = ufl.SpatialCoordinate(msh)
+    L = inner(ufl.sin(np.pi * x) * ufl.sin(np.pi * y), v) * dx
+    # Each edge rests on a wall that holds it along its length, but not across.
+    bcs = [basix_hm.simply_supported(W.sub(0))]
+    for axis, value in np.ndindex(2, 2):
+        dofs = fem.locate_dofs_topological(W.sub(2 - axis), 1, side(msh, axis, value))
+        bcs.append(fem.dirichletbc(fem.Function(W), dofs))
+    with warned(None):
+        centre = value_at(LinearProblem(a, L, bcs).solve().sub(0), (0.5, 0.5))
+    stiffness = thickness**3 * (4 * np.pi**4 / 12 + 100)
+    assert centre == pytest.approx(1 / stiffness, rel=rtol)
+
+
+@parallel
+def test_curved_cells_are_judged_as_straight_ones():
+    V, u, v = arguments(warped(2, 6, 2), 2)
+    faint = 1e-8 * laplacian(V, 2)
+    with warned(None):
+        ours(faint + interior_penalty(u, v, 1), V).solve()
+    for a, pattern in [
+        (faint + inner_grad(u, v, 1) * dx, "outweighs"),
+        (inner(laplace(u), laplace(v)) * dx, "does not control"),
+        (laplacian(V, 2) + inner(u.dx(0, 0), v.dx(0, 0)) * ds, "beam"),
+    ]:
+        with warned(pattern):
+            assemble(a)
+    # This form is only suspect, so the jumps of its solution decide, and they are small.
+    V, u, v = arguments(disc(3, 4), 2, degree=4)
+    with warned(None):
+        uh = ours(inner(laplace(u), laplace(v)) * dx, V).solve()
+    assert value_at(uh, (0, 0)) == pytest.approx(1 / 64, rel=1e-3)
 
 
 def test_valid_forms_are_silent():

@@ -5,9 +5,12 @@ import re
 import sys
 from graphlib import TopologicalSorter
 
+from mpi4py import MPI
+
 import dolfinx
 import pytest
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 from processes import ROOT, run_python
 
 import basix_hm
@@ -97,6 +100,19 @@ def test_a_library_is_hooked_when_it_is_imported(tmp_path, monkeypatch):
     on_import("late_library", lambda module: seen.append(module.value))
     assert seen == [1, 1]
     del sys.modules["late_library"]
+
+
+def test_a_periodic_mesh_of_the_user_is_left_alone():
+    ours = basix_hm.periodic_box(MPI.COMM_SELF, [(0, 0), (1, 1)], 4, [0])
+    theirs = mesh.Mesh(ours._cpp_object, ufl.Mesh(ours.ufl_domain().ufl_coordinate_element()))
+    V = fem.functionspace(theirs, ("P", 1))
+    fem.assemble_vector(fem.form(ufl.conj(ufl.TestFunction(V)) * ufl.dx))
+
+    def on_seam(msh):
+        return [len(mesh.locate_entities(msh, 0, lambda x, a=a: x[0] == a)) for a in (0, 1)]
+
+    assert on_seam(ours) == [5, 5] and sum(on_seam(theirs)) == 5
+    assert not hasattr(theirs, "_basix_hm")
 
 
 def test_the_hooks_import_each_other_in_no_circle():

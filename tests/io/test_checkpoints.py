@@ -2,11 +2,12 @@
 
 from mpi4py import MPI
 
+import basix
 import io4dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import COMM, interpolated, irregular, space
+from helpers import COMM, interpolated, irregular, space, warped
 
 import basix_hm
 
@@ -14,14 +15,20 @@ BACKEND = {"backend": "h5py-serial"}
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("n, m, k", [(2, 3, 3), (2, 2, 5), (3, 2, 4)])
+@pytest.mark.parametrize(
+    "n, m, k, q",
+    [(2, 3, 3, 1), (2, 2, 5, 1), (3, 2, 4, 1), (2, 3, 5, 4), (3, 2, 4, 2), (3, 2, 3, 4)],
+)
 @pytest.mark.parametrize("before, after", [(COMM, MPI.COMM_SELF), (MPI.COMM_SELF, COMM)])
-def test_restart(shared_path, n, m, k, before, after):
+def test_restart(shared_path, n, m, k, q, before, after):
     def state(x):
         return np.sin(x[0] + 2 * x[1] - x[2])
 
     path = shared_path / "state.h5"
-    u = interpolated(space(irregular(n, 5 - n, comm=before), m, degree=k), state)
+    msh = irregular(n, 5 - n, comm=before)
+    if q > 1:
+        msh = warped(n, 5 - n, q, before, variant=basix.LagrangeVariant.gll_warped)
+    u = interpolated(space(msh, m, degree=k), state)
     if before is COMM or COMM.rank == 0:
         io4dolfinx.write_mesh(path, u.function_space.mesh, **BACKEND)
         io4dolfinx.write_function(path, u, time=0.5, name="u", **BACKEND)
