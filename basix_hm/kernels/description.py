@@ -17,7 +17,7 @@ class Slot(NamedTuple):
         field: Tells the fields apart: it is the field's first DOF in the element.
         basis: That of a Li-Wu field; None for a stock one, which has a single slot.
         alpha: The derivative.
-        rows: Its Legendre coefficients in the jet.
+        rows: Its Legendre coefficients in the jet: all for the order m, and else the first.
     """
 
     field: int
@@ -46,13 +46,18 @@ class Description(NamedTuple):
 
 
 def argument_jets(lowered: Lowered) -> list[Jet]:
-    """For each argument, the jet with its stock fields and the derivatives of all integrals."""
+    """For each argument, the jet with its stock fields and the derivatives of all integrals.
+
+    Of other orders than m the checks need only the means, which keeps their matrices small.
+    """
     scalars = [s for parts in lowered.integrals.values() for part in parts for s in part.scalars]
     jets = []
     for argument in lowered.arguments:
         element = argument.ufl_element()
-        stock = [Derivative(field, ()) for field in stock_fields(element) if field]
-        jets.append(Jet(element.dim, stock + lowered.derivatives_in(scalars, argument)))
+        jets.append(Jet(element.dim, (Derivative(f, ()) for f in stock_fields(element) if f)))
+        for derivative in lowered.derivatives_in(scalars, argument):
+            assert derivative.field.basis
+            jets[-1].rows(derivative, sum(derivative.alpha) != derivative.field.basis.m)
     return jets
 
 

@@ -14,10 +14,10 @@ LANES = 8
 # Larger arrays could overflow the stack of a thread.
 _STACK_ENTRIES = 4096
 # GCC 12 may store into a thread-local array as if it had this alignment, without giving it that.
-_ALIGNED = f"_Alignas({8 * LANES})"
+ALIGNED = f"_Alignas({8 * LANES})"
 # Up to this size a table is written as numbers, which the compiler folds into the code. A larger
 # one is written as a string, which it reads many times faster.
-_SMALL_TABLE = 64
+SMALL_TABLE = 64
 # Straight-line code with more results than this gains nothing from -O2, but compiles far slower.
 _LONG_ROUTINE = 200
 _INCLUDES = "".join(f"#include <{name}.h>\n" for name in ("math", "stdint", "string"))
@@ -70,13 +70,13 @@ def with_padding(table: NDArray[Any]) -> NDArray[Any]:
 
 def array(name: str, size: int, kind: str = "scalar") -> str:
     """The declaration of an array; large ones stay off the stack."""
-    storage = f"static _Thread_local {_ALIGNED} " if size > _STACK_ENTRIES else ""
+    storage = f"static _Thread_local {ALIGNED} " if size > _STACK_ENTRIES else ""
     return f"{storage}{kind} {name}[{max(size, 1)}];\n"
 
 
 def lasting_array(name: str, size: int) -> str:
     """The declaration of a real array that keeps its values between the calls of a thread."""
-    return f"static _Thread_local {_ALIGNED} double {name}[{size}];\n"
+    return f"static _Thread_local {ALIGNED} double {name}[{size}];\n"
 
 
 def scratch(name: str, size: int, kind: str = "scalar") -> str:
@@ -113,18 +113,19 @@ class Source:
             self._parts.append(text)
 
     def table(self, values: ArrayLike) -> str:
-        """Add a constant array of doubles, and return its name."""
+        """Add a constant array of doubles, and return its name. A vector of zeros follows it."""
         flat = np.ascontiguousarray(values, np.float64).ravel()
         if (data := flat.tobytes()) not in self._names:
             name = self._names[data] = f"table_{len(self._names)}"
-            if flat.size <= _SMALL_TABLE:
+            size = flat.size + LANES
+            if flat.size <= SMALL_TABLE:
                 numbers = ",".join(map(literal, flat.tolist() or [0]))
-                self._parts.append(f"static const double {name}[] = {{{numbers}}};\n")
+                self._parts.append(f"static const double {name}[{size}] = {{{numbers}}};\n")
             else:
-                members = f"char bytes[{len(data) + 1}]; double values[{flat.size}];"
+                members = f"char bytes[{8 * size}]; double values[{size}];"
                 string = "\\x" + data.hex(",").replace(",", "\\x")
                 self._parts.append(
-                    f'static const {_ALIGNED} union {{ {members} }} {name} = {{"{string}"}};\n'
+                    f'static const {ALIGNED} union {{ {members} }} {name} = {{"{string}"}};\n'
                 )
                 self._names[data] += ".values"
         return self._names[data]

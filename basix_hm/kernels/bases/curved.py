@@ -17,10 +17,12 @@ from basix_hm.geometry.curved_dofs import rule_degree
 from basix_hm.geometry.quadrature import moment_rule
 from basix_hm.geometry.simplices import STRAIGHT
 from basix_hm.kernels.source import (
+    LANES,
     Shared,
     Source,
     array,
     from_files,
+    loop,
     padded,
     routine,
     routine_head,
@@ -81,7 +83,8 @@ def modes_at(
     """C code that makes the array `result` (modes, points), from `straight_nodes` and a table."""
     count = comb(degree + (n := geometry.cell.topological_dimension), n)
     call = f"hm_modes_at({_describe(source, geometry, degree)}, {Y}, {shape}, {points}, {count}, "
-    return f"{array(result, count * points, 'double')}{call}{result});\n"
+    end = loop(LANES, f"{result}[{count * points} + i] = 0;")
+    return f"{array(result, count * points + LANES, 'double')}{end}{call}{result});\n"
 
 
 def _in_straight_simplex(x: list[list[Any]]) -> list[Any]:

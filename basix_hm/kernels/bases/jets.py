@@ -107,10 +107,10 @@ class Jet:
         for derivative in derivatives:
             self.rows(derivative)
 
-    def rows(self, derivative: Derivative) -> range:
-        """Those that hold a derivative."""
+    def rows(self, derivative: Derivative, mean_only: bool = False) -> range:
+        """Those that hold a derivative. A new slot may be cut to its first mode."""
         key = derivative.field, derivative.alpha if derivative.field.basis else None
         if key not in self.slots:
-            self.slots[key] = range(self.size, self.size + derivative.size)
-            self.size += derivative.size
+            self.slots[key] = range(self.size, self.size + (1 if mean_only else derivative.size))
+            self.size = self.slots[key].stop
         return self.slots[key]

@@ -9,11 +9,13 @@ enum { VECTOR = 2 };
 #endif
 typedef double vector __attribute__((vector_size(VECTOR * sizeof(double)), aligned(8), may_alias));
 
+/* The real numbers in a scalar. */
+enum { PARTS = sizeof(scalar) / sizeof(double) };
 /* So many sums stay in registers. That hides the latency of two multiply-adds in each cycle. */
 enum { TILE = 8 };
 /* Points are taken so few at a time that the derivatives at them fit in these many doubles. They
  * then stay in the cache. */
-enum { CACHED = 16384, MOST_POINTS = 48 };
+enum { CACHED = 16384, MOST_POINTS = 24 };
 
 static inline __attribute__((always_inline)) void
 tile(int height, int columns, int vectors, const double* M, int line, const vector* X, vector* Y)
@@ -47,8 +49,61 @@ static void real_product(int rows, int columns, int width, const double* M, int 
 void hm_product(int rows, int columns, int width, const double* M, int line, const scalar* X,
                 scalar* Y)
 {
-  const int parts = sizeof(scalar) / sizeof(double);
-  real_product(rows, columns, parts * width, M, line, (const double*)X, (double*)Y);
+  real_product(rows, columns, PARTS * width, M, line, (const double*)X, (double*)Y);
+}
+
+/* So many vectors of M x, for the real or the imaginary part of x. */
+static inline __attribute__((always_inline)) void
+strip(int vectors, int columns, const double* M, int line, const double* x, vector* result)
+{
+  vector sums[TILE] = {0};
+  for (int j = 0; j < columns; ++j)
+#pragma GCC unroll 8
+    for (int r = 0; r < vectors; ++r)
+      sums[r] += ((const vector*)(M + j * line))[r] * x[PARTS * j];
+#pragma GCC unroll 8
+  for (int r = 0; r < vectors; ++r)
+    result[r] = sums[r];
+}
+
+void hm_times(int rows, int columns, const double* M, int line, const scalar* x, scalar* y)
+{
+  for (int part = 0; part < PARTS; ++part)
+    for (int i = 0; i < rows; i += TILE * VECTOR)
+    {
+      const int count = rows - i < TILE * VECTOR ? rows - i : TILE * VECTOR;
+      double sums[TILE * VECTOR];
+#pragma GCC unroll 8
+      for (int vectors = 1; vectors <= TILE; ++vectors)
+        if ((count + VECTOR - 1) / VECTOR == vectors)
+          strip(vectors, columns, M + i, line, (const double*)x + part, (vector*)sums);
+      for (int r = 0; r < count; ++r)
+        ((double*)(y + i + r))[part] += sums[r];
+    }
+}
+
+void hm_transpose_times(int rows, int columns, const double* M, int line, const scalar* x, scalar* y)
+{
+  const int vectors = (rows + VECTOR - 1) / VECTOR;
+  vector padded[vectors];
+  for (int part = 0; part < PARTS; ++part)
+  {
+    padded[vectors - 1] = (vector){0};
+    for (int i = 0; i < rows; ++i)
+      ((double*)padded)[i] = ((const double*)(x + i))[part];
+    for (int j = 0; j < columns; ++j)
+    {
+      vector sum = {0};
+      for (int k = 0; k < vectors; ++k)
+        sum += ((const vector*)(M + j * line))[k] * padded[k];
+#pragma GCC unroll 8
+      for (int half = VECTOR / 2; half; half /= 2)
+#pragma GCC unroll 8
+        for (int r = 0; r < half; ++r)
+          sum[r] += sum[r + half];
+      ((double*)(y + j))[part] += sum[0];
+    }
+  }
 }
 
 void hm_tabulate(int derivatives, int points, int modes, int width, const double* at_points,

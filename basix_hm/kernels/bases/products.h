@@ -4,6 +4,10 @@
 void hm_product(int rows, int columns, int width, const double* M, int line, const scalar* X,
                 scalar* Y);
 
+/* y += M x and y += M^T x for vectors. They may read up to LANES finite entries past the end of M. */
+void hm_times(int rows, int columns, const double* M, int line, const scalar* x, scalar* y);
+void hm_transpose_times(int rows, int columns, const double* M, int line, const scalar* x, scalar* y);
+
 /* All derivatives by Y of one order of a basis, at points: (derivatives, points, width). They come
  * from the modes at the points (modes, points) and `of_basis` (derivatives, modes, width). */
 void hm_tabulate(int derivatives, int points, int modes, int width, const double* at_points,

@@ -14,7 +14,7 @@ import numpy as np
 
 from basix_hm.kernels.bases.curved import Geometry, curved_map
 from basix_hm.kernels.bases.jets import Field, Jet
-from basix_hm.kernels.source import Shared, routine, with_padding
+from basix_hm.kernels.source import ALIGNED, Shared, routine, with_padding
 from basix_hm.kernels.tracer import Tracer, traced_points
 from basix_hm.reference.geometry import inverse_jacobian
 from basix_hm.reference.multiindex import MultiIndex, of_order, symmetric_power
@@ -27,14 +27,18 @@ _LARGEST_WEIGHT = 2**40
 
 
 class Stage(NamedTuple):
-    """Steps (i, j, c), where c is a number or, if there is a routine, indexes its values."""
+    """Steps (i, j, c), where c is a number or, if there is a routine, indexes its values.
+
+    Each step acts on a run of entries, from i and from j on.
+    """
 
     steps: list[tuple[int, int, float]]
     routine: Shared | None = None
+    run: int = 1
 
     def transposed(self) -> "Stage":
         """The stage that applies the transpose."""
-        return Stage([(j, i, c) for i, j, c in reversed(self.steps)], self.routine)
+        return self._replace(steps=[(j, i, c) for i, j, c in reversed(self.steps)])
 
 
 class Product(NamedTuple):
@@ -113,7 +117,7 @@ def mode_table(basis: NodalBasis, k: int) -> Shared:
     matrix = np.array([w for w, _ in _mode_rows(basis, k)])
     entries = np.concatenate([with_padding(lines).ravel() for lines in (matrix.T, matrix)])
     scales = ",".join(repr(float(scale)) for _, scale in _mode_rows(basis, k))
-    source = f"const double {name}[] = {{{str(entries.tolist())[1:-1]}}};\n"
+    source = f"const {ALIGNED} double {name}[] = {{{str(entries.tolist())[1:-1]}}};\n"
     source += f"const double {name}_scales[] = {{{scales}}};\n"
     return Shared(name, f"extern const double {name}[], {name}_scales[];\n", source, ("-O0",))
 
@@ -186,10 +190,10 @@ def jet_program(jet: Jet, curved: Geometry | None) -> Program:
                 stages.append(Product(range(sums, modes), reference, mode_table(basis, k)))
             stages.append(Stage([(modes + r, sums + r, c) for r, (_, c) in enumerate(rows)]))
             steps = [
-                (inputs + i, modes + b * count + p, betas.index(alpha) * len(betas) + b)
+                (inputs + jet.slots[field, alpha].start, modes + b * count, row * len(betas) + b)
                 for b in range(len(betas))
-                for alpha in alphas
-                for p, i in enumerate(jet.slots[field, alpha])
+                for row, alpha in enumerate(betas)
+                if alpha in alphas
             ]
-            stages.append(Stage(steps, chain_rule_routine(basis.n, k)))
+            stages.append(Stage(steps, chain_rule_routine(basis.n, k), count))
     return Program(inputs, outputs, size, stages)

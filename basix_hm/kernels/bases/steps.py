@@ -18,8 +18,8 @@ def _straight(stages: list[Stage], inputs: range, outputs: range, old: str, new:
     """The steps for column k on plain variables, which the compiler keeps in registers."""
     code, known = "int i;\n", set(inputs)
     code += "".join(f"i = {i}; scalar z{j} = {old};\n" for i, j in enumerate(inputs))
-    for steps, routine in stages:
-        for i, j, c in steps:
+    for steps, routine, run in stages:
+        for i, j, c in ((i + p, j + p, c) for i, j, c in steps for p in range(run)):
             if j in known:
                 factor = f"{routine.name}_[{c}]" if routine else repr(float(c))
                 code += f"z{i} +=" if i in known else f"scalar z{i} ="
@@ -30,16 +30,17 @@ def _straight(stages: list[Stage], inputs: range, outputs: range, old: str, new:
 
 def _tabled(source: Source, stage: Stage, stride: int) -> str:
     """The steps for all columns at once, on an array z whose rows have this stride."""
-    steps, routine = stage
+    steps, routine, run = stage
     add = source.function(
-        "scalar* restrict y, double c, const scalar* restrict x", loop(stride, "y[i] += c * x[i];")
+        "scalar* restrict y, double c, const scalar* restrict x",
+        loop(run * stride, "y[i] += c * x[i];"),
     )
     kind, factor = ("int", f"{routine.name}_[step[i].c]") if routine else ("double", "step[i].c")
     table = ",".join(
         f"{{{i * stride},{j * stride},{c if routine else float(c)!r}}}" for i, j, c in steps
     )
     code = f"{{ static const struct {{ int i, j; {kind} c; }} step[] = {{{table}}};\n"
-    if len(steps) * stride <= _UNROLL:
+    if len(steps) * run * stride <= _UNROLL:
         code += f"#pragma GCC unroll {len(steps)}\n"
     return code + loop(len(steps), f"{add}(z + step[i].i, {factor}, z + step[i].j);") + "}\n"
 
@@ -50,12 +51,9 @@ def _product(source: Source, stage: Product, stride: int) -> str:
     # The rows of M are the columns of its transpose.
     matrix += f" + {rows * padded(columns)}" * stage.is_transposed
     x, y = (f"z + {entries.start * stride}" for entries in (stage.source, stage.target))
-    if stride > 1:
-        link_products(source)
-        return f"hm_product({rows}, {columns}, {stride}, {matrix}, {padded(rows)}, {x}, {y});\n"
-    body = loop(columns, loop(rows, f"y[i] += M[j * {padded(rows)} + i] * x[j];"), "j")
-    parameters = "const double* restrict M, const scalar* restrict x, scalar* restrict y"
-    return f"{source.function(parameters, body)}({matrix}, {x}, {y});\n"
+    link_products(source)
+    name, sizes = ("hm_times", "") if stride == 1 else ("hm_product", f"{stride}, ")
+    return f"{name}({rows}, {columns}, {sizes}{matrix}, {padded(rows)}, {x}, {y});\n"
 
 
 def write_program(
@@ -74,7 +72,7 @@ def write_program(
         inputs, outputs = outputs, inputs
         stages = [stage.transposed() for stage in reversed(stages)]
     sparse = [stage for stage in stages if isinstance(stage, Stage)]
-    if not program.is_dense and sum(len(steps) for steps, _ in sparse) <= _UNROLL:
+    if not program.is_dense and sum(len(s.steps) * s.run for s in sparse) <= _UNROLL:
         code = loop(width, _straight(sparse, inputs, outputs, old, new), "k")
     else:
         stride = padded(width) if program.is_dense and width > 1 else width

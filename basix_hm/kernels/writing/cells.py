@@ -69,9 +69,9 @@ class Cells:
         return f"{name}({', '.join([arrays, *(self.values(r, side) for r in routines)])});\n"
 
     def modes(self, f: ufl.Coefficient, derivative: Derivative) -> str:
-        """In C, mode p of a derivative of a coefficient."""
+        """In C, a pointer to the modes of a derivative of a coefficient."""
         jet = self._jets.setdefault((f, derivative.side), Jet(f.ufl_element().dim))
-        return f"W{self.first_dof(f, derivative.side)}[{jet.rows(derivative).start} + p]"
+        return f"(W{self.first_dof(f, derivative.side)} + {jet.rows(derivative).start})"
 
     def constant(self, leaf: Leaf) -> Any:
         """The term for a component of a `Constant`."""

@@ -18,8 +18,9 @@ from basix_hm.kernels.bases.jets import (
     li_wu_derivative,
     stock_fields,
 )
+from basix_hm.kernels.bases.steps import link_products
 from basix_hm.kernels.differentiate import Leaf
-from basix_hm.kernels.source import array, loop, scratch
+from basix_hm.kernels.source import SMALL_TABLE, array, loop, scratch
 from basix_hm.kernels.symbolic.pullback import straight_domain
 from basix_hm.kernels.symbolic.rules import Rule
 from basix_hm.kernels.tracer import Variable, literal, needed, statements
@@ -109,10 +110,9 @@ class Points:
         if not isinstance(leaf.terminal, classes.SpatialCoordinate):
             return {(): self.cells.quantity(leaf)}
         start = self.cells.first_coordinate(side) + leaf.component[0]
-        node = f"x[{start} + 3 * p]"
-        if self.cells.curved and any(leaf.alpha):
-            # Small cells far from the origin would lose digits otherwise.
-            node = f"({node} - x[{start}])"
+        # Small cells far from the origin would lose digits otherwise.
+        origin = f" - x[{start}]" if self.cells.curved and any(leaf.alpha) else ""
+        node = f"(x[{start} + 3 * {{}}]{origin})"
         return {(): self._stock_sum(self._of_geometry(leaf.alpha, side), node, False)}
 
     def _of_geometry(self, alpha: tuple[int, ...], side: int) -> Derivative:
@@ -127,35 +127,47 @@ class Points:
             return {} if is_zero else {((self.cells.lowered.arguments.index(f), derivative),): 1}
         if field.basis is None:
             start = self.cells.first_dof(f, derivative.side) + field.dofs.start
-            return {
-                (): self._stock_sum(derivative, f"w[{start} + {field.dofs.step} * p]", is_complex)
-            }
+            dof = f"w[{start} + {field.dofs.step} * {{}}]"
+            return {(): self._stock_sum(derivative, dof, is_complex)}
         modes = self.cells.modes(f, derivative)
         if derivative.degree == 0:
-            mode = self._tracer.term(modes.replace("p]", "0]"), is_complex=is_complex)
+            mode = self._tracer.term(f"{modes}[0]", is_complex=is_complex)
             return {(): mode * float(normalisation(self.cells.n, 0)[0])}
-        term = self._sum(derivative, modes, is_complex)
+        term, name = self._array(is_complex)
+        self._sums[term] += self.product(derivative, modes, name)
         self.polynomials[term] = f, derivative
         return {(): term}
 
-    def _stock_sum(self, derivative: Derivative, entry: str, is_complex: bool) -> Any:
-        """`_sum` for a stock field. If that is the same at all points, a term that says so."""
-        table = self.stock_table(derivative)
-        if abs(table - table[:1, :, :1]).max() > _SAME_ENTRY * abs(table).max():
-            return self._sum(derivative, entry, is_complex)
-        return sum(
-            self._tracer.term(entry.replace("p]", f"{p}]"), is_complex=is_complex) * float(value)
-            for p, value in enumerate(table[0, :, 0])
-        )
-
-    def _sum(self, derivative: Derivative, entry: str, is_complex: bool) -> Variable:
-        """The term for a derivative whose slot has this entry in row p."""
+    def _array(self, is_complex: bool) -> tuple[Variable, str]:
+        """A new array over the points: its term, and its name."""
         name = f"{self.name}_{len(self._sums)}"
         term = self._tracer.term(f"{name}[q]", varies=True, is_complex=is_complex)
-        step = f"{name}[q] += {self.table(derivative)}[{self.count} * p + q] * {entry};"
         self._sums[term] = scratch(name, self.count, "scalar" if is_complex else "double")
+        return term, name
+
+    def _stock_sum(self, derivative: Derivative, dof: str, is_complex: bool) -> Any:
+        """The term for a derivative of a stock field. `dof` is a template for its DOFs in C."""
+        table = self.stock_table(derivative)
+        if abs(table - table[:1, :, :1]).max() <= _SAME_ENTRY * abs(table).max():
+            return sum(
+                self._tracer.term(dof.format(p), is_complex=is_complex) * float(value)
+                for p, value in enumerate(table[0, :, 0])
+            )
+        term, name = self._array(is_complex)
+        step = f"{name}[q] += {self.table(derivative)}[{self.count} * p + q] * {dof.format('p')};"
         self._sums[term] += loop(derivative.size, loop(self.count, step, "q"), "p")
         return term
+
+    def product(self, derivative: Derivative, x: str, y: str, transpose: bool = False) -> str:
+        """Code that adds to y the values of the slot x at the points, or does the transpose."""
+        table, count = self.table(derivative), self.count
+        if derivative.size * count > SMALL_TABLE:
+            link_products(self._source)
+            name = "hm_transpose_times" if transpose else "hm_times"
+            return f"{name}({count}, {derivative.size}, {table}, {count}, {x}, {y});\n"
+        old, new = (f"{x}[q]", f"{y}[p]") if transpose else (f"{x}[p]", f"{y}[q]")
+        step = f"{new} += {table}[{count} * p + q] * {old};"
+        return loop(derivative.size, loop(count, step, "q"), "p")
 
     def evaluate(self, results: list[Any]) -> tuple[str, list[str]]:
         """Code that computes terms at all points, and the array that it fills for each.

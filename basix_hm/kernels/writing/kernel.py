@@ -80,22 +80,18 @@ class Kernel:
         return self.cells.opening() + tables + constants + self.code
 
 
-def _sum_over(points: Points, summand: str, target: str) -> str:
-    """Add up a C expression over the points, in any order."""
-    total = f"#pragma omp simd reduction(+ : sum)\n{loop(points.count, f'sum += {summand};', 'q')}"
-    return f"{{ scalar sum = 0;\n{total}{target} += sum; }}\n"
-
-
 def functional(cells: Cells, parts: tuple[Part, ...]) -> str:
     """The kernel of a form without arguments."""
     kernel = Kernel(cells)
     for points, factors in map(kernel.integrand, parts):
         (values,) = kernel.at_points(points, [factors.get((), 0) * points.weight()])
-        kernel.code += _sum_over(points, f"{values}[q]", "A[0]")
+        # A is the sum over all cells so far, which would round each point's share.
+        total = loop(points.count, f"sum += {values}[i];")
+        kernel.code += f"{{ scalar sum = 0; {total}*A += sum; }}\n"
     return kernel.body()
 
 
-def _exact_terms(kernel: Kernel, points: Points, test: Derivative, factor: Any, row: str) -> Any:
+def _exact_terms(kernel: Kernel, points: Points, test: Derivative, factor: Any, slot: str) -> Any:
     """Add the terms of a test derivative that need no quadrature, and return the other ones.
 
     They are the constants, and constant multiples of derivatives of Li-Wu coefficients.
@@ -110,8 +106,11 @@ def _exact_terms(kernel: Kernel, points: Points, test: Derivative, factor: Any, 
             count, modes = 1, literal(1 / normalisation(kernel.cells.n, 0)[0])
         else:
             f, derivative = points.polynomials[term]
-            count, modes = min(test.size, derivative.size), kernel.cells.modes(f, derivative)
-        kernel.code += loop(count, f"{row} += {kernel.constant(c)} * {modes};", "p")
+            count, modes = (
+                min(test.size, derivative.size),
+                kernel.cells.modes(f, derivative) + "[p]",
+            )
+        kernel.code += loop(count, f"{slot}[p] += {kernel.constant(c)} * {modes};", "p")
     return rest
 
 
@@ -126,13 +125,12 @@ def vector(cells: Cells, parts: tuple[Part, ...]) -> str:
     for points, factors in map(kernel.integrand, parts):
         varying = {}
         for ((_, test),), factor in factors.items():
-            row = f"R{test.side}[{jets[test.side].rows(test).start} + p]"
-            if (rest := _exact_terms(kernel, points, test, factor, row)) != 0:
-                varying[test, row] = rest * points.weight()
+            slot = f"(R{test.side} + {jets[test.side].rows(test).start})"
+            if (rest := _exact_terms(kernel, points, test, factor, slot)) != 0:
+                varying[test, slot] = rest * points.weight()
         arrays = kernel.at_points(points, list(varying.values()))
-        for (test, row), D in zip(varying, arrays, strict=True):
-            summand = f"{points.table(test)}[{points.count} * p + q] * {D}[q]"
-            kernel.code += loop(test.size, _sum_over(points, summand, row), "p")
+        for (test, slot), D in zip(varying, arrays, strict=True):
+            kernel.code += points.product(test, D, slot, transpose=True)
     for side, jet in enumerate(jets):
         if jet.size:
             program = jet_program(jet, cells.curved)

@@ -30,9 +30,9 @@ def _constant_on_jets(terms: Terms, jets: Sequence[Jet], target: str, line: int)
     """Add constant terms to a matrix on jets. Each repeats for each mode that its sides share."""
     code = ""
     for (test, trial), factor in terms.items():
-        start = jets[0].rows(test).start * line + jets[1].rows(trial).start
-        step = f"{target}[{start} + {line + 1} * p] += {factor};"
-        code += loop(min(test.size, trial.size), step, "p")
+        rows, columns = jets[0].rows(test), jets[1].rows(trial)
+        step = f"{target}[{rows.start * line + columns.start} + {line + 1} * p] += {factor};"
+        code += loop(min(len(rows), len(columns)), step, "p")
     return code
 
 
@@ -41,10 +41,10 @@ def _varying_on_jets(points: Points, terms: Terms, jets: Sequence[Jet]) -> str:
     height, width = (max(jet.size, 1) for jet in jets)
     code, line = "", points.cells.sides * width
     for (test, trial), D in terms.items():
-        row = test.side * height + jets[0].rows(test).start
-        column = trial.side * width + jets[1].rows(trial).start
+        rows, columns = jets[0].rows(test), jets[1].rows(trial)
+        row, column = test.side * height + rows.start, trial.side * width + columns.start
         code += (
-            f"hm_add_on_jets({points.count}, {test.size}, {trial.size}, {points.table(test)}, "
+            f"hm_add_on_jets({points.count}, {len(rows)}, {len(columns)}, {points.table(test)}, "
             f"{points.table(trial)}, {D}, A + {row * line + column}, {line});\n"
         )
     return code
