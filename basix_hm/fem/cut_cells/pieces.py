@@ -94,9 +94,12 @@ class Pieces:
     def volumes(self, points: Points) -> NDArray[np.float64]:
         """The volume of each, if it were stretched all over as at a point: (pieces, points)."""
         geometry = cell_geometry(self.mesh, self.cells)
-        X = self.reference_points(points if geometry.is_curved.any() else points[:1])
-        stretched = np.einsum("cvj,cpij->cpvi", self.corners, geometry.jacobians(X))
-        return np.broadcast_to(volumes(stretched) / factorial(self.d), (len(self), len(points)))
+        straight = volumes(geometry.points(self.reference_points(np.eye(self.d + 1))))
+        result, curved = np.tile(straight[:, None], len(points)), geometry.is_curved
+        if curved.any():
+            J = geometry[curved].jacobians(self[curved].reference_points(points))
+            result[curved] = volumes(self.corners[curved, None] @ J.mT)
+        return result / factorial(self.d)
 
     def integrals(
         self, integrands: Integrands, degree: int, scheme: basix.QuadratureType = _INSIDE

@@ -23,6 +23,8 @@ from basix_hm.parallel.collective import anywhere
 
 # A circle then takes a few thousand pieces. A sphere would take millions, and so gets less.
 _EFFORT = Effort(tolerance=1e-6, pieces=200_000)
+# With more of the load in doubt than this, it stays as it is, for the checks to warn of.
+_MOST_DOUBT = 0.01
 
 
 def projected(f: Expr, mesh: Mesh, degree: int, rule: int) -> Expr:
@@ -53,6 +55,8 @@ def projected(f: Expr, mesh: Mesh, degree: int, rule: int) -> Expr:
     doubt, size = mesh.comm.allreduce(
         np.array([parts.slack @ steps[:, 0], abs(moments[:, 0]).sum()])
     )
+    if doubt > _MOST_DOUBT * size:
+        return f
     record = observed(mesh)
     record.cut_share = max(record.cut_share, doubt / size if size else 0.0)
 
