@@ -57,6 +57,7 @@ if TYPE_CHECKING:
         prescribed_slope,
         simply_supported,
     )
+    from basix_hm.fem.conditions.wall_terms import wall_terms
     from basix_hm.fem.loads import point_load, point_matrix
     from basix_hm.fem.norms import errornorm
     from basix_hm.io.mesh_input import read_mesh
@@ -103,6 +104,7 @@ __all__ = [
     "set_multigrid",
     "simply_supported",
     "value_dofs",
+    "wall_terms",
     "write",
 ]
 
@@ -131,6 +133,7 @@ _NEED_DOLFINX = {
     "set_multigrid": "multigrid.cycle",
     "simply_supported": "fem.conditions.on_facets",
     "value_dofs": "fem.conditions.at_points",
+    "wall_terms": "fem.conditions.wall_terms",
     "write": "io.writers.paraview",
 }
 

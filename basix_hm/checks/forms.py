@@ -101,9 +101,11 @@ def check_form(a: Any, bcs: Sequence[fem.DirichletBC], raising: bool = False) ->
     for _, form in diagonal_blocks(a):
         V, m, excess = form.module.space, _key(form).m, form.module.compiled.description.excess
         check_located(V, bcs)
-        check_walls(V, bcs)
         _check_penalised_boundary(form, bcs)
         form.module.findings = found = examine(form, bcs)
+        # A matrix without terms of order m, such as that of the mass, needs none on its walls.
+        if found.ellipticity < np.inf:
+            check_walls(V, bcs, form)
         interior = INTERIOR in form.integral_types
         if found.ellipticity < symbol.SINGULAR:
             scalar = form is a and not V.ufl_element().sub_elements

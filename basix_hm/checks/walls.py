@@ -1,150 +1,158 @@
 """Warn where no-flux or Navier walls do not give the solution of the split system of Laplacians.
 
-Users of such walls mostly mean a chain of Poisson problems. Between flat walls its solution is the
-one in H^m, unless it is too singular to lie there. At a corner of angle w it behaves like r^p, with
-p = pi / w between walls of one kind and half of that between different kinds. That is in H^m if
-p > m - 1, or if p is an integer. On a curved wall the two problems have other natural conditions.
+Users of such walls mostly mean a chain of Poisson problems. On a curved wall, or one whose data
+varies, that needs the boundary terms of `wall_terms`. With them, its solution is the one in H^m,
+unless it is too singular to lie there; `wall_shapes` looks for such places.
 """
 
-from collections.abc import Sequence
-
-from mpi4py import MPI
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
 
-from basix_hm.fem.conditions.state import condition_state
-from basix_hm.fem.conditions.tensors import FLAT_ANGLE
-from basix_hm.fem.conditions.wall import Wall, barycentric_gradients
+from basix_hm.checks.compiled_form import domains_of
+from basix_hm.checks.wall_data import data_varies
+from basix_hm.checks.wall_shapes import REMEDY, curvature_jumps, worst_corner
+from basix_hm.fem.conditions.state import ConditionState, condition_state
+from basix_hm.fem.conditions.wall import Wall
 from basix_hm.mesh.boundary_shape import boundary_shape
-from basix_hm.mesh.cells import cell_entities, cell_indices, cell_vertices
+from basix_hm.mesh.cells import cell_entities, geometry_degree
 from basix_hm.mesh.facets import on_boundary, times_listed
-from basix_hm.mesh.frame import frame_of
-from basix_hm.mesh.polylines import SHARP
-from basix_hm.parallel.collective import anywhere, summed_over_ranks, warn_inaccurate
+from basix_hm.mesh.joints import Mask
+from basix_hm.parallel.collective import anywhere, warn_inaccurate
 from basix_hm.private_api import constrains
-from basix_hm.reference.dofs import sub_simplices
 
-# A wall that bends by less than this may be meant to be straight, and have rounded coordinates.
-_SLIGHT = np.radians(5)
-_REMEDY = "If you mean that system, solve it with Lagrange elements."
+_CURVED_CELLS = "curved cells, as from curved_mesh or read_mesh(geometry_degree=)"
 
 
-def check_walls(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-    """Warn, once, of the walls of the conditions on V. Collective."""
-    own = [bc for bc in bcs if constrains(bc, V) and condition_state(bc).wall]
-    walls = [(tuple(bc.function_space.component()), condition_state(bc).wall) for bc in own]
-    if all(wall is None or wall.is_checked for _, wall in walls):
-        return
-    messages = []
-    for part in sorted({part for part, _ in walls}):
+class _Kinds:
+    """What the walls of one component fix on each local facet.
+
+    Attributes:
+        no_flux, navier: The boundary facets of each kind.
+        partial: Those that fix some orders but not all, unless at their vertices alone.
+        wants_chain: Whether the split system is likely to be what is meant.
+    """
+
+    def __init__(self, walls: list[Wall]) -> None:
+        mesh, basis = walls[0].W.mesh, walls[0].basis
+        m, boundary = basis.m, on_boundary(mesh)
+        fixed, at_vertices = np.zeros((len(boundary), m), bool), np.zeros_like(boundary)
+        for wall in walls:
+            fixed[np.ix_(wall.facets(), np.array([*wall.orders], int))] = True
+            at_vertices[wall.facets()[~wall.is_held]] = True
+        is_odd, count = np.arange(m) % 2 == 1, fixed.sum(axis=1)
+        self.no_flux = boundary & (fixed == is_odd).all(axis=1)
+        # For m = 2 the other kind is the simple support of a plate, whose solution is that in H^2.
+        self.navier = boundary & (fixed == ~is_odd).all(axis=1) & (m > 2)
+        has_values = any(len(dof.entity) == 1 and dof.order == 0 for dof in basis.dofs)
+        sound = at_vertices & has_values & (count == 1)
+        self.partial = boundary & (count > 0) & (count < m) & ~sound if m > 2 else self.no_flux
+        # With a support somewhere it is a plate, and a wall that fixes the slope a guided edge.
+        self.wants_chain = m > 2 or not anywhere(mesh.comm, fixed[:, 0].any())
+
+
+def _by_component(
+    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
+) -> Iterator[tuple[tuple[int, ...], list[Wall], list[ConditionState]]]:
+    """The components of V that have a wall in question, with all of their walls and conditions."""
+    own = [bc for bc in bcs if constrains(bc, V)]
+    states = [(tuple(bc.function_space.component()), condition_state(bc)) for bc in own]
+    for part in sorted({part for part, state in states if state.wall}):
         # A condition on a vector also holds for its components.
-        around = [wall for whole, wall in walls if wall and part[: len(whole)] == whole]
-        messages.append(_fault(V.mesh, around))
-        for wall in around:
-            wall.is_checked = True
-    for message in dict.fromkeys(filter(None, messages)):
-        warn_inaccurate(V.mesh.comm, message)
+        around = [state for whole, state in states if part[: len(whole)] == whole]
+        walls = [state.wall for state in around if state.wall]
+        m, n = walls[0].basis.m, walls[0].basis.n
+        if n > 1 and any(w.orders == {1} if m == 2 else 0 < len(w.orders) < m for w in walls):
+            yield part, walls, around
 
 
-def _fault(mesh: Mesh, walls: list[Wall]) -> str:
+def _with_terms(mesh: Mesh, forms: Sequence[fem.Form | None]) -> Mask:
+    """Whether one of the compiled forms has an integral over each local facet. Collective."""
+    dim, kind = mesh.topology.dim - 1, fem.IntegralType.exterior_facet
+    on_walls = [form for form in forms if form and kind in form.integral_types]
+    pairs = [found[:, 0] for form in on_walls for _, found in domains_of(form, kind)]
+    cells, local = np.vstack([np.zeros((0, 2), int), *pairs]).T
+    return times_listed(mesh, dim, cell_entities(mesh, dim)[cells, local]) > 0
+
+
+def _say_once(walls: list[Wall], message: str) -> None:
+    if message and not all(message in wall.warnings for wall in walls):
+        for wall in walls:
+            wall.warnings.add(message)
+        warn_inaccurate(walls[0].W.mesh.comm, message)
+
+
+def check_walls(
+    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], a: fem.Form | None = None
+) -> None:
+    """Warn, once, of the shape of the walls on V, with the bilinear form a. Collective."""
+    name, faults = a.module.compiled.name if a else "", {}
+    for _, walls, _ in list(_by_component(V, bcs)):
+        if not all(name in wall.checked_with for wall in walls):
+            faults.setdefault(_fault(walls, _with_terms(V.mesh, [a])), []).extend(walls)
+    for message, walls in faults.items():
+        for wall in walls:
+            wall.checked_with.add(name)
+        _say_once(walls, message)
+
+
+def _fault(walls: list[Wall], has_terms: Mask) -> str:
     """What is wrong with the walls of one component, if anything."""
-    comm, m, n = mesh.comm, walls[0].basis.m, mesh.topology.dim
-    # For m = 2 all but no-flux walls are the supports of plates, whose solution is that in H^2.
-    if n == 1 or not any(w.orders == {1} if m == 2 else 0 < len(w.orders) < m for w in walls):
-        return ""
-    boundary = on_boundary(mesh)
-    fixed, at_vertices = np.zeros((len(boundary), m), bool), np.zeros_like(boundary)
-    for wall in walls:
-        facets = cell_entities(mesh, n - 1)[wall.cells, wall.local]
-        fixed[np.ix_(facets, np.array([*wall.orders], int))] = True
-        at_vertices[facets[~wall.is_held]] = True
-    is_odd = np.arange(m) % 2 == 1
-    no_flux, navier = (boundary & (fixed == odd).all(axis=1) for odd in (is_odd, ~is_odd))
+    mesh, m, kinds = walls[0].W.mesh, walls[0].basis.m, _Kinds(walls)
     shape = boundary_shape(mesh)
-    bent = shape.curved | shape.subdivided
+    bent = shape.curved & (geometry_degree(mesh) > 1)
+    polygon = (shape.curved | shape.subdivided) & ~bent
 
-    if m == 2:
-        # With a support somewhere it is a plate, and its curved edge a guided one.
-        if anywhere(comm, (no_flux & bent).any()) and not anywhere(comm, fixed[:, 0].any()):
-            return (
-                "A no-flux wall is curved. There the form inner_grad(u, v, 2) is that of a plate "
-                "with a guided edge, and does not make the normal derivative of the Laplacian "
-                f"vanish, as the split system of Laplacians does. {_REMEDY}"
-            )
-        return _corner(mesh, m, no_flux, np.zeros_like(navier), no_flux, bent)
+    def somewhere(facets: Mask) -> bool:
+        return anywhere(mesh.comm, facets.any())
 
-    count = fixed.sum(axis=1)
-    has_values = any(len(dof.entity) == 1 and dof.order == 0 for dof in walls[0].basis.dofs)
-    sound = at_vertices & has_values & (count == 1)
-    partial = boundary & (count > 0) & (count < m) & ~sound
-    if anywhere(comm, (bent & partial).any()):
+    if m == 2 and kinds.wants_chain and somewhere(kinds.no_flux & (bent | polygon) & ~has_terms):
+        return (
+            "A no-flux wall is curved. There the form inner_grad(u, v, 2) is that of a plate with "
+            "a guided edge, and does not make the normal derivative of the Laplacian vanish, as "
+            "the split system of Laplacians does. If you mean that system, add wall_terms to the "
+            f"form. It needs {_CURVED_CELLS}."
+        )
+    if m > 2 and somewhere(kinds.partial & polygon):
         return (
             f"A wall that prescribes only some normal derivatives is curved. For m={m} the corners "
             "of its polygon then constrain further derivatives, so the solution is neither that "
-            f"on the curved domain nor that of the split system of Laplacians. {_REMEDY}"
+            "on the curved domain nor that of the split system of Laplacians. Use "
+            f"{_CURVED_CELLS}."
         )
-    return _corner(mesh, m, no_flux, navier, partial, np.zeros_like(bent))
-
-
-def _corner(
-    mesh: Mesh,
-    m: int,
-    no_flux: NDArray[np.bool_],
-    navier: NDArray[np.bool_],
-    partial: NDArray[np.bool_],
-    bent: NDArray[np.bool_],
-) -> str:
-    """Name the worst vertex, or edge in 3D, between those facets. A curve has no corners."""
-    n, owned = mesh.topology.dim, len(cell_indices(mesh))
-    ridges, facets = sub_simplices(n, n - 2), sub_simplices(n, n - 1)
-    of_cells, inside = (
-        cell_entities(mesh, n - 2)[:owned],
-        [[{*R} <= {*F} for R in ridges] for F in facets],
-    )
-
-    def meeting(chosen: NDArray[np.bool_]) -> NDArray[np.float64]:
-        cells, local = np.nonzero(chosen[cell_entities(mesh, n - 1)[:owned]])
-        return times_listed(mesh, n - 2, of_cells[cells][np.array(inside)[local]])
-
-    odd, even, sides, curves = map(meeting, (no_flux, navier, partial, bent))
-    cells, local = np.nonzero((sides == 2)[of_cells])
-    x, each, at = cell_vertices(mesh, cells), np.arange(len(cells)), of_cells[cells, local]
-    # The angle at a ridge is the sum of those in its cells.
-    others = np.array([[v for v in range(n + 1) if v not in R] for R in ridges])[local]
-    a, b = (barycentric_gradients(x)[each, v] for v in others.T)
-    cosines = -np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
-    sums = la.vector(mesh.topology.index_map(n - 2))
-    np.add.at(sums.array, at, np.arccos(cosines.clip(-1, 1)))
-    angles, span = summed_over_ranks(sums)[at], np.where(odd[at] == 1, np.pi / 2, np.pi)
-
-    powers = span / angles
-    is_polynomial = abs(angles - span / powers.round().clip(1)) < FLAT_ANGLE / 2
-    on_curve = (curves[at] > 0) & (abs(angles - np.pi) < SHARP)
-    powers[is_polynomial | on_curve | (odd + even < 2)[at]] = np.inf
-    # A slight bend of any wall with only some of the conditions is named first.
-    bends = abs(angles - np.pi)
-    powers[(m > 2) & (bends > FLAT_ANGLE / 2) & (bends < _SLIGHT)] = 0
-    worst: tuple[float, float, list[float]] = np.inf, 0.0, []
-    if len(powers):
-        i = powers.argmin()
-        worst = powers[i], angles[i], x[i, ridges[local[i]]].mean(axis=0).tolist()
-    power, angle, place = mesh.comm.allreduce(worst, MPI.MIN)
-    if power > m - 1:
-        return ""
-    if power == 0:
+    if m > 2 and somewhere((kinds.no_flux | kinds.navier) & bent & ~has_terms):
+        is_covered = (m, mesh.topology.dim) == (3, 2) and not somewhere(kinds.navier & bent)
         return (
-            "A wall that prescribes only some normal derivatives bends by "
-            f"{np.degrees(abs(angle - np.pi)):.2g} degrees near "
-            f"{frame_of(mesh).near(np.array(place))}. For m={m} even a slight bend constrains "
-            "further derivatives, which changes the solution everywhere. If the wall is meant to "
-            "be straight, give its coordinates more digits."
+            f"A no-flux or Navier wall is curved. There the form inner_grad(u, v, {m}) has other "
+            "natural conditions than the split system of Laplacians. "
+            + ("If you mean that system, add wall_terms to the form." if is_covered else REMEDY)
         )
-    return (
-        f"No-flux or Navier walls meet at {np.degrees(angle):.4g} degrees near "
-        f"{frame_of(mesh).near(np.array(place))}. At that corner the solution of the split system "
-        f"of Laplacians behaves like r^{power:.3g}, which is not in H^{m}. So the computed "
-        f"solution differs from that one, even far from the corner. {_REMEDY}"
-    )
+    jumps = curvature_jumps(mesh, kinds.no_flux) if (m, mesh.topology.dim) == (3, 2) else ""
+    return jumps or worst_corner(mesh, m, kinds.no_flux, kinds.navier, kinds.partial, polygon)
+
+
+def check_wall_data(a: Any, L: Any, bcs: Sequence[fem.DirichletBC], u: Any) -> None:
+    """Warn, once, if u has data that varies on a wall where the forms have no term. Collective.
+
+    The compiled forms a and L, and the solution u, may be in blocks.
+    """
+    blocks = zip(a, L, u, strict=True) if isinstance(u, Sequence) else [([a], L, u)]
+    for row, load, solution in blocks:
+        V = solution.function_space
+        for part, walls, states in _by_component(V, bcs):
+            with_data = [state.wall for state in states if state.wall and state.data]
+            if not with_data or any(wall.warnings for wall in walls):
+                continue
+            kinds = _Kinds(walls)
+            bare = (kinds.no_flux | kinds.navier) & ~_with_terms(V.mesh, [*row, load])
+            if kinds.wants_chain and any(data_varies(w, bare, solution, part) for w in with_data):
+                _say_once(
+                    walls,
+                    "The data of a no-flux or Navier wall varies along it. There the form "
+                    f"inner_grad(u, v, {walls[0].basis.m}) has other natural conditions than the "
+                    "split system of Laplacians. If you mean that system, add wall_terms with "
+                    "this data to the form.",
+                )

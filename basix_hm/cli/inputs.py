@@ -112,11 +112,12 @@ def structure_of(comm: MPI.Comm, arguments: Namespace) -> tuple[Structure, MeshF
         structure = _with_curves(structure, data, arguments.curved)
     if is_refined:
         _warn_of_polygons(structure, data)
-    if m == 2 and structure.is_curved(Kind.NAVIER):
+    if m == 2 and structure.is_polygon(Kind.NAVIER):
         warn_inaccurate(
             comm,
             "On a curved boundary, --navier acts as a simple support: the bending moment vanishes "
-            "there, but the Laplacian of u does not.",
+            "there, but the Laplacian of u does not. It does on curved cells, which need a "
+            "--degree above 2.",
         )
     if n * arguments.refine > np.log2(_MOST_CELLS_ON_A_RANK * comm.size / structure.cells):
         raise ValueError(

@@ -19,20 +19,16 @@ from basix_hm.mesh.cells import (
     cell_entities,
     cell_geometry,
     cell_nodes,
-    entity_parts,
-    entity_vertices,
     in_a_cell,
-    owned_where,
 )
 from basix_hm.mesh.facets import on_boundary, times_listed
-from basix_hm.mesh.known_shape import declare, known_shape
+from basix_hm.mesh.joints import Joints, Mask
+from basix_hm.mesh.known_shape import bulging, declare, known_shape
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere
 from basix_hm.parallel.reduce_by_key import ReductionByKey
 from basix_hm.reference.dofs import sub_simplices
 from basix_hm.reference.geometry import comes_before
-
-type Mask = NDArray[np.bool_]
 
 # The decimals and the significant digits that we look for. With fewer, numbers are meant as given.
 _DECIMALS, _DIGITS = range(5, 13), range(6, 10)
@@ -51,6 +47,9 @@ _COST_OF_FIRST_AXIS = 30
 _ROUNDS = 3
 # No vertex moves by more than this part of its cells' size.
 _LONGEST_MOVE = 0.1
+# A few corners may miss their planes, which does no harm. If this part of the squared misses is
+# left, the old order does not fit a whole wall: it is a staircase, nearly across the first axis.
+_MOST_LEFT = 0.25
 
 
 def _rounding(mesh: Mesh, x: NDArray[np.float64]) -> float:
@@ -111,7 +110,8 @@ class _Planes:
 
     def __init__(self, mesh: Mesh, chosen: Mask) -> None:
         n, comm = mesh.topology.dim, mesh.comm
-        facets = owned_where(mesh, n - 1, chosen)
+        wall = Joints(mesh, n - 1, chosen)
+        facets = wall.pieces
         cells, local = in_a_cell(mesh, n - 1, facets)
         geometry = cell_geometry(mesh, cells)
         # Basix numbers a facet like the vertex opposite.
@@ -122,9 +122,12 @@ class _Planes:
         # So far can rounding move a node across a wall.
         reach = n**0.5 * _rounding(mesh, x)
 
-        ridges = entity_parts(mesh, n - 1, facets, n - 2)
-        joins = _may_be_wrinkles(mesh, facets, ridges, reach)
-        patch = ReductionByKey(comm, _patches(mesh, facets, ridges, joins))
+        # The slope of an interpolant grows with the square of its degree.
+        tilts = reach * geometry.degree**2 * (1 / wall.width).sum(axis=1, keepdims=True)
+        joins = wall.turn <= np.minimum(tilts + wall.across(tilts), _WIDEST_WRINKLE)
+        is_bent = bulging(wall)
+        joins &= ~is_bent[:, None]
+        patch = ReductionByKey(comm, _patches(mesh, facets, wall.joints, joins))
         count = patch.reduce(np.ones(len(facets)))
         centres = _sums(patch, x.mean(axis=1)) / count[:, None]
         offsets = x - centres[:, None]
@@ -136,26 +139,10 @@ class _Planes:
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         miss = patch.reduce(abs(np.vecdot(offsets, normals[:, None])).max(axis=1), np.maximum)
         # The plane is itself off by up to the reach. A lone facet of a polygon needs no plane.
-        is_flat = (miss < 2 * reach) & ((count > 1) | (geometry.degree > 1))
+        is_flat = (miss < 2 * reach) & ~is_bent & ((count > 1) | (geometry.degree > 1))
         self.nodes, self.normals, self.centres = nodes[is_flat], normals[is_flat], centres[is_flat]
         is_off = miss > _EXACT * (abs(centres).max(axis=1) + reach / _LEAST_ROUNDING)
         self.is_crumpled = times_listed(mesh, n - 1, facets[is_flat & is_off]) > 0
-
-
-def _may_be_wrinkles(mesh: Mesh, facets: NDArray[np.intp], ridges: Indices, reach: float) -> Mask:
-    """For the ridges of each facet, whether just one other goes on there, as straight as can be."""
-    n = mesh.topology.dim
-    x = entity_vertices(mesh, n - 1, facets)
-    # The gradients of the barycentric coordinates point from each ridge into the facet.
-    gradients = np.linalg.pinv(x[:, 1:] - x[:, :1]).swapaxes(1, 2)
-    gradients = np.concatenate([gradients[:, ::-1], -gradients.sum(axis=1, keepdims=True)], axis=1)
-    lengths = np.linalg.norm(gradients, axis=2, keepdims=True)
-    tilts = np.broadcast_to(reach * lengths.sum(axis=1, keepdims=True), lengths.shape)
-    terms = np.concatenate([gradients / lengths, tilts, np.ones_like(tilts)], axis=2)
-    keys = mesh.topology.index_map(n - 2).local_to_global(ridges.ravel())
-    sums = _sums(ReductionByKey(mesh.comm, keys), terms.reshape(-1, n + 2)).reshape(terms.shape)
-    angles = np.linalg.norm(sums[..., :n], axis=2)
-    return (sums[..., -1] == 2) & (angles <= np.minimum(sums[..., n], _WIDEST_WRINKLE))
 
 
 def _in_old_order(mesh: Mesh, x: Points, edges: Indices, copies: ReductionByKey) -> None:
@@ -175,8 +162,8 @@ def _in_old_order(mesh: Mesh, x: Points, edges: Indices, copies: ReductionByKey)
         x[:, 0] = before + copies.reduce(x[:, 0] - before, np.maximum)
 
 
-def _onto(mesh: Mesh, planes: list[_Planes]) -> None:
-    """Move each node onto all of its planes, unless that would deform a cell. Collective."""
+def _onto(mesh: Mesh, planes: list[_Planes]) -> bool:
+    """Move each node onto all of its planes, and return whether that could be done. Collective."""
     n, index_map = mesh.topology.dim, mesh.geometry.index_map()
     old = mesh.geometry.x[:, :n]
     numbers = index_map.local_to_global(np.arange(len(old), dtype=np.int32))
@@ -200,7 +187,7 @@ def _onto(mesh: Mesh, planes: list[_Planes]) -> None:
 
     longest = np.linalg.norm(moves(old), axis=1)
     if anywhere(mesh.comm, (longest[cell_nodes(mesh)].T > _LONGEST_MOVE * survey(mesh).h).any()):
-        return
+        return False
     edges = cell_nodes(mesh)[:, np.array(sub_simplices(n, 1))].reshape(-1, 2)
     # Only edges whose ends have nearly the same first coordinate can turn.
     bound = 2 * _ROUNDS * mesh.comm.allreduce(longest.max(initial=0.0), MPI.MAX)
@@ -210,26 +197,31 @@ def _onto(mesh: Mesh, planes: list[_Planes]) -> None:
     for _ in range(_ROUNDS):
         x += moves(x)
         _in_old_order(mesh, x, edges, copies)
-    old[:] = x
+    left, first = mesh.comm.allreduce(np.array([(moves(x) ** 2).sum(), (longest**2).sum()]))
+    if is_done := left <= _MOST_LEFT * first:
+        old[:] = x
+    return is_done
 
 
-def straighten(mesh: Mesh, cells: Indices, local: NDArray[np.intp]) -> None:
+def straighten(mesh: Mesh, cells: Indices, local: NDArray[np.intp]) -> bool:
     """If rounding has crumpled a flat wall at these facets of cells, mend all walls. Collective.
 
-    The walls are the boundary, and those of the facets that lie inside.
+    The walls are the boundary, and those of the facets that lie inside. The result is False if
+    a wall stays crumpled.
     """
     n = mesh.topology.dim
     # The two sides of a periodic seam could not move alike.
     if n == 1 or len(survey(mesh).periods):
-        return
+        return True
     chosen = times_listed(mesh, n - 1, cell_entities(mesh, n - 1)[cells, local]) > 0
     boundary = on_boundary(mesh)
     walls = [wall for wall in (boundary, chosen & ~boundary) if anywhere(mesh.comm, wall.any())]
     # The tiny facets of a graded curve look flat.
     known = known_shape(mesh)
     planes = [_Planes(mesh, wall & ~known.curved if known else wall) for wall in walls]
-    if anywhere(mesh.comm, any((each.is_crumpled & chosen).any() for each in planes)):
-        _onto(mesh, planes)
-        survey(mesh)
-        if known:
-            declare(mesh, known.curved, known.creases, known.snap, known.is_complete)
+    if not anywhere(mesh.comm, any((each.is_crumpled & chosen).any() for each in planes)):
+        return True
+    is_done = _onto(mesh, planes)
+    if known:
+        declare(mesh, known.curved, known.creases, known.snap, known.is_complete)
+    return is_done

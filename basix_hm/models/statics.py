@@ -79,9 +79,10 @@ class Deflection:
         self._f = self._load_per_area()
         at_columns = loads.exact(structure.columns.T) if loads.exact else 0.0
         self._bcs = structure.conditions(V, self._exact, at_columns)
+        v = ufl.TestFunction(V)
         self.problem = basix_hm.LinearProblem(
             structure.stiffness(V),
-            self._work(ufl.TestFunction(V)),
+            self._work(v) + self._wall_data(v),
             self._bcs,
             solver=solver,
             load=basix_hm.point_load(V, *loads.forces) if len(loads.forces.values) else None,
@@ -129,6 +130,18 @@ class Deflection:
             if line.load:
                 p = self._in_ufl(line.load)
                 L += structure.along(line, _product, p, v, degree=self._rule_for(p))
+        return L
+
+    def _wall_data(self, v: Expr) -> ufl.Form:
+        """What Navier edges add to the load, so that their conditions are those of `exact`."""
+        structure, g, m = self.structure, self._exact, self.structure.m
+        if g is None or (L := -structure.wall_terms(0, v, g)).empty():
+            return ufl.Form([])
+        ds = structure.measure("ds", *(e for e in structure.edges if e.kind == Kind.NAVIER))
+        D, normal = structure.zones[0].material.rigidity, ufl.FacetNormal(structure.mesh)
+        for i in range(m // 2):
+            slope = ufl.dot(ufl.grad(polyharmonic(v, i)), normal)
+            L -= D * ufl.inner(polyharmonic(g, m - 1 - i), slope) * ds
         return L
 
     @cached_property

@@ -1,6 +1,7 @@
 """A mesh with its supports, its springs and its material. All of it is collective."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
@@ -20,7 +21,7 @@ from basix_hm.elements import checked_key
 from basix_hm.fem.conditions.combined import Condition
 from basix_hm.io.mesh_input import MeshFile
 from basix_hm.mesh.boundary_shape import boundary_shape
-from basix_hm.mesh.cells import Indices
+from basix_hm.mesh.cells import Indices, geometry_degree
 from basix_hm.mesh.curving import declare_curves
 from basix_hm.mesh.facets import on_boundary, times_listed
 from basix_hm.mesh.refinement import refine_uniformly
@@ -211,9 +212,10 @@ class Structure:
         declare_curves(self.mesh, snap, self.tags)
         return replace(self, snap=snap)
 
-    def is_curved(self, *kinds: Kind) -> bool:
-        """Whether some boundary facets with these conditions stand for a curve."""
-        return anywhere(self.mesh.comm, boundary_shape(self.mesh).curved[self.facets(*kinds)].any())
+    def is_polygon(self, *kinds: Kind) -> bool:
+        """Whether the cells are straight, but boundary facets of these kinds stand for a curve."""
+        curved = boundary_shape(self.mesh).curved[self.facets(*kinds)]
+        return geometry_degree(self.mesh) == 1 and anywhere(self.mesh.comm, curved.any())
 
     def unknown_curves(self) -> NDArray[np.bool_]:
         """Which facets of the boundary or of a support look curved, but are not bent by `snap`."""
@@ -278,6 +280,7 @@ class Structure:
         a = (material.energy(u, v) if material else basix_hm.inner_grad(u, v, self.m)) * ufl.dx
         if self.bedding is not None:
             a += self.bedding * ufl.inner(u, v) * ufl.dx
+        a += self.wall_terms(u, v)
         for line in self.lines:
             if line.spring:
                 a += self.along(line, _spring, constant(self.mesh, line.spring), u, v)
@@ -285,6 +288,22 @@ class Structure:
                 k = constant(self.mesh, line.rotational_spring)
                 a += self.along(line, _rotational_spring, k, ufl.grad(u), ufl.grad(v))
         return a
+
+    def wall_terms(self, u: Expr | float, v: Expr, g: Expr | float | None = None) -> ufl.Form:
+        """Those that give Navier and symmetry edges the natural conditions of the Laplacians.
+
+        A plate's symmetry edge is a guided one, and needs none. Where the terms are not known,
+        they are left out, and the solve warns.
+        """
+        terms, material = ufl.Form([]), self.material
+        v = material.rigidity * (1 - material.poisson_ratio) * v if material else v
+        for kind, data in [(Kind.NAVIER, g)] + [(Kind.SYMMETRY, None)] * (not material):
+            edges = [edge for edge in self.edges if edge.kind == kind]
+            if edges and not self.is_polygon(kind):
+                with suppress(NotImplementedError):
+                    ds = self.measure("ds", *edges)
+                    terms += basix_hm.wall_terms(u, v, self.m, kind.orders(self.m), data, ds=ds)
+        return terms
 
     def point_springs(self, V: fem.FunctionSpace) -> PETSc.Mat | None:
         """Their matrix P^T diag(k) P, if there are any."""

@@ -136,3 +136,13 @@ def test_a_corner_of_a_fifth_of_a_degree_stays(origin, rounding):
     with warned("bends by 0.2 degrees"):
         LinearProblem(laplacian(V, 3), load(V, 1.0), prescribed(V, [0, 2])).solve()
     assert largest((msh.geometry.x - given) @ TURNED[1]) < 3e-6
+
+
+def test_a_wall_that_cannot_be_made_flat_warns():
+    """It is a staircase, whose edges would turn their stored normals round."""
+    Q = np.array([[1, 1e-5, 0], [-1e-5, 1, 0], [0, 0, 1]])
+    V = space(placed(2, 30, Q, 0, six_decimals)[0], 3)
+    given = V.mesh.geometry.x.copy()
+    with warned("could not be made flat"):
+        prescribed(V, [1])
+    assert np.array_equal(V.mesh.geometry.x, given)

@@ -17,11 +17,12 @@ from basix_hm.fem.conditions.wall import Wall
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
 from basix_hm.fem.interpolation.canonical import interpolate
 from basix_hm.mesh.boundary_shape import on_curves
-from basix_hm.mesh.cells import Indices, cell_entities
+from basix_hm.mesh.cells import Indices, cell_entities, geometry_degree
 from basix_hm.mesh.facets import facet_cells
 from basix_hm.mesh.state import observed
 from basix_hm.mesh.straightening import straighten
 from basix_hm.mesh.survey import survey
+from basix_hm.parallel.collective import warn_inaccurate
 from basix_hm.reference.key import checked_integer
 
 if TYPE_CHECKING:
@@ -74,9 +75,14 @@ def _wall(
     if basis.m > 1 and 0 in orders and 1 not in orders:
         observed(mesh).is_hinged = True
     cells, local = facet_cells(mesh, facets, exterior)
-    if 0 < len(orders) < basis.m:
-        straighten(mesh, cells, local)
-    if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+    # For m = 2, wrinkles of six digits would do harm only on a very fine mesh.
+    if 0 < len(orders) < basis.m and not straighten(mesh, cells, local) and basis.m > 2:
+        warn_inaccurate(
+            mesh.comm,
+            "The rounding of its coordinates has crumpled a flat wall, and it could not be made "
+            f"flat again. For m={basis.m} it may act as a clamped one. Give them more digits.",
+        )
+    if geometry_degree(mesh) > 1:
         curved = False
     is_held = np.full(len(cells), not (curved and is_simple_support))
     # At the lowest degree of m = 2, only the lowest sub-simplices have values in any case.
@@ -137,7 +143,11 @@ def prescribed(
 
     With the form `inner_grad(u, v, m)` and flat walls, the odd orders below m make a no-flux or
     symmetry wall, where the normal derivatives of u, Laplace u, ... vanish. The even ones make a
-    Navier wall, where u, Laplace u, ... vanish.
+    Navier wall, where u, Laplace u, ... vanish. Add `wall_terms` to the form if such a wall is
+    curved, or its data varies.
+
+    Where some order is left free, the nodes of a flat wall whose coordinates were rounded are
+    moved back onto a plane.
 
     Args:
         V: A Li-Wu space, or such a subspace of a mixed or vector space.
@@ -217,9 +227,10 @@ def simply_supported(
 
     Args:
         V, g, facets, follow: As for `clamped`.
-        curved: Whether the facets stand for a curve through their vertices. Only the vertices are
-            then supported, as whole edges would partly clamp the plate (Babuska's paradox). By
-            default the shape of the boundary decides, facet by facet.
+        curved: On straight cells, whether the facets stand for a curve through their vertices.
+            Only the vertices are then supported, as whole edges would partly clamp the plate
+            (Babuska's paradox). By default a geometry's file decides, or else a guess, which gives
+            a `UserWarning`. On curved cells whole facets are always supported.
 
     Returns:
         As for `prescribed`.

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 FLAT_ANGLE = 1e-3
 # On curved facets, add this part of the angle by which they turn away from their chords. With a
 # geometry of degree 2, the normals of a smooth wall are off by less even on a coarse mesh.
-_PART_OF_TURN = 1 / 3
+PART_OF_TURN = 1 / 3
 # A projection that is this close to a diagonal one differs from it by the rounding of coordinates.
 _ALIGNED = 1e-12
 
@@ -116,7 +116,7 @@ class Tensors:
         normals = facet_normals(geometry, wall.local[self._facets], d, local)
         turns = _turns(geometry, wall.local[self._facets])
         count, total = self._summed(np.column_stack([np.ones_like(turns), turns])).T
-        angles = FLAT_ANGLE + _PART_OF_TURN * group.order**0.5 * total / count.clip(1)
+        angles = FLAT_ANGLE + PART_OF_TURN * group.order**0.5 * total / count.clip(1)
 
         # The normal of a curved wall twists about an edge, so only a mean has one direction.
         is_plain, takes_all = len(group.weights) == 1, turns == 0

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from basix_hm.fem.conditions.tensors import Tensors
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
-from basix_hm.mesh.cells import Indices
+from basix_hm.mesh.cells import Indices, cell_entities
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.reference.dofs import DofGroup, sub_simplices
@@ -46,7 +46,8 @@ class Wall:
         whole: The entries of a function in W that are fixed whatever the wall's direction.
         tensors: The others that take part.
         aligned: All fixed entries if the wall fixes whole DOFs only, else None.
-        is_checked: Whether a solve has looked at its shape.
+        checked_with: The names of the forms with which a solve has looked at its shape.
+        warnings: What has been said of it.
     """
 
     def __init__(
@@ -78,7 +79,9 @@ class Wall:
         ]
         self._survey = survey(W.mesh)
         self.tensors = [Tensors(self, group) for group in self._groups]
-        self.aligned, self.is_checked = self._aligned(), False
+        self.aligned = self._aligned()
+        self.checked_with: set[str] = set()
+        self.warnings: set[str] = set()
 
     def _on_facets(self, select: Callable[[DofGroup], bool]) -> NDArray[np.bool_]:
         """Whether each DOF of each of `cells` lies on its facet, in a group that is selected."""
@@ -95,6 +98,10 @@ class Wall:
         for dofs in parts:
             mask[dofs] = True
         return mask
+
+    def facets(self) -> Indices:
+        """The facet of each of `cells`."""
+        return cell_entities(self.W.mesh, self.basis.n - 1)[self.cells, self.local]
 
     def involved(self) -> NDArray[np.bool_]:
         """Whether the condition needs each entry of a function in W."""
