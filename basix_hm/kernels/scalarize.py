@@ -116,6 +116,13 @@ class Scalarizer:
                 return of(operands[component[0]], component[1:])
             case classes.Grad():
                 return of(operands[0], component[:-1], alpha=shifted(alpha, component[-1]))
+            case classes.ReferenceGrad():
+                # UFL writes derivatives of the geometry like this, as in `ufl.system`.
+                if node not in self._expanded:
+                    J = ufl.Jacobian(ufl.domain.extract_unique_domain(node))
+                    gradient = ufl.dot(classes.Grad(operands[0]), J)
+                    self._expanded[node] = apply_algebra_lowering(gradient)
+                return of(self._expanded[node])
             case classes.Restricted():
                 if side:
                     raise ValueError(

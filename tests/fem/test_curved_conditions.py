@@ -1,5 +1,7 @@
 """Conditions on curved cells, against radial solutions and the Laplacian's eigenvalues."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import sympy
@@ -13,6 +15,7 @@ from helpers import (
     irregular,
     laplacian,
     largest,
+    load,
     polynomial,
     solve,
     space,
@@ -40,11 +43,12 @@ from basix_hm.reference.multiindex import multinomial, of_order
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 
 
+@cache
 def supported_centre(m, n):
-    """That of the unit disc or ball under the load 1, by Ritz's method, which is exact here."""
+    """That of the unit disc or ball on a bedding of 10^m under the load 1, by Ritz's method."""
     x = sympy.symbols(f"x:{n}")
     r2 = sympy.Poly(sum(c**2 for c in x), x)
-    basis = [(1 - r2) * r2**j for j in range(m)]
+    basis = [(1 - r2) * r2**j for j in range(6)]
 
     def integral(p):
         def of_monomial(alpha):
@@ -55,10 +59,15 @@ def supported_centre(m, n):
 
     def product(p, q):
         pairs = [(multinomial(a), [*zip(x, a, strict=True)]) for a in of_order(n, m)]
-        return integral(sum(count * p.diff(*a) * q.diff(*a) for count, a in pairs))
+        return integral(sum(count * p.diff(*a) * q.diff(*a) for count, a in pairs) + 10**m * p * q)
 
     A = [[product(p, q) for p in basis] for q in basis]
     return np.linalg.solve(A, [*map(integral, basis)])[0]
+
+
+def on_a_bedding(V, m, bcs):
+    """Without one, 1 - r^2 would be free for m > 2."""
+    return LinearProblem(laplacian(V, m) + 10**m * laplacian(V, 0), load(V, 1.0), bcs).solve()
 
 
 @pytest.mark.parametrize(
@@ -76,7 +85,7 @@ def test_a_simple_support_holds_whole_facets(make, m, degree, bound):
     n = V.mesh.topology.dim
     with warned(None):
         bc = simply_supported(V)
-        uh = solve(V, m, 1.0, [bc])
+        uh = on_a_bedding(V, m, [bc])
     assert type(bc) is fem.DirichletBC
     assert np.isin(bc.dof_indices()[0], value_dofs(V)).all()
     assert evaluate(uh, np.zeros(n))[0] == pytest.approx(supported_centre(m, n), rel=bound)
@@ -159,7 +168,7 @@ def test_two_conditions_on_one_smooth_wall_share_its_normal():
     halves = [rim[is_first], rim[~is_first]]
     bcs = [prescribed(V, [1], None, half) for half in halves]
     assert least_eigenvalue(V, 3, bcs) == pytest.approx(jnp_zeros(1, 1)[0] ** 6, rel=2e-2)
-    uh = solve(V, 3, 1.0, [simply_supported(V, None, half) for half in halves])
+    uh = on_a_bedding(V, 3, [simply_supported(V, None, half) for half in halves])
     assert evaluate(uh, (0, 0))[0] == pytest.approx(supported_centre(3, 2), rel=1e-2)
 
 
