@@ -12,12 +12,13 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.fem.conditions.tensors import FLAT_ANGLE, PART_OF_TURN
+from basix_hm.fem.conditions.curvature import Curvature
+from basix_hm.fem.conditions.tensors import FLAT_ANGLE
 from basix_hm.geometry.simplices import Points
-from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices, geometry_degree
+from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices
 from basix_hm.mesh.facets import times_listed
 from basix_hm.mesh.frame import frame_of
-from basix_hm.mesh.joints import SHARP, Mask
+from basix_hm.mesh.joints import Mask
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import summed_over_ranks
 from basix_hm.reference.dofs import sub_simplices
@@ -25,11 +26,11 @@ from basix_hm.reference.dofs import sub_simplices
 REMEDY = "If you mean that system, solve it with Lagrange elements."
 # A wall that bends by less than this may be meant to be straight, and have rounded coordinates.
 _SLIGHT = np.radians(5)
+# The angle of a corner between curved cells is known to this part of their turn from the chords.
+_PART_OF_TURN = 1 / 3
 # The jumps of the curvature may add up to this part of its largest value. Those of a circle stay
 # below that on any usable mesh, and those of another curve from a geometry of degree 3 or 4 on.
 _MOST_JUMPS = 0.5
-# The part of an edge over which the change of its tangent gives the curvature.
-_STEP = 1e-4
 
 
 def _summed(mesh: Mesh, ridges: Indices, terms: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -37,10 +38,6 @@ def _summed(mesh: Mesh, ridges: Indices, terms: NDArray[np.float64]) -> NDArray[
     sums = la.vector(mesh.topology.index_map(mesh.topology.dim - 2), terms.shape[1])
     np.add.at(sums.array.reshape(-1, terms.shape[1]), ridges, terms)
     return summed_over_ranks(sums).reshape(-1, terms.shape[1])[ridges]
-
-
-def _unit(vectors: Points) -> Points:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def _angles(J: Points, ridges: NDArray[np.intp]) -> NDArray[np.float64]:
@@ -61,11 +58,11 @@ def _worst(mesh: Mesh, *columns: NDArray[np.float64]) -> tuple[float, ...]:
 
 
 def worst_corner(
-    mesh: Mesh, m: int, no_flux: Mask, navier: Mask, partial: Mask, polygon: Mask
+    mesh: Mesh, m: int, no_flux: Mask, navier: Mask, partial: Mask, smooth: Mask
 ) -> str:
     """Name the worst vertex, or edge in 3D, between those facets. Collective.
 
-    The facets of `polygon` stand for a curve, which has no corners.
+    The ridges in `smooth` lie within a curve, and are none.
     """
     n, owned = mesh.topology.dim, len(cell_indices(mesh))
     ridges, of_cells = sub_simplices(n, n - 2), cell_entities(mesh, n - 2)[:owned]
@@ -75,20 +72,19 @@ def worst_corner(
         cells, local = np.nonzero(chosen[cell_entities(mesh, n - 1)[:owned]])
         return times_listed(mesh, n - 2, of_cells[cells][inside[local]])
 
-    odd, even, sides, curves = map(meeting, (no_flux, navier, partial, polygon))
-    cells, local = np.nonzero((sides == 2)[of_cells])
+    odd, even, sides = map(meeting, (no_flux, navier, partial))
+    cells, local = np.nonzero(((sides == 2) & ~(smooth & (odd != 1)))[of_cells])
     geometry, at = cell_geometry(mesh, cells), of_cells[cells, local]
     X = np.eye(n + 1)[:, 1:][np.array(ridges)].mean(axis=1)[local, None]
     true = _angles(geometry.jacobians(X)[:, 0], local)
     straight = _angles((geometry.vertices[:, 1:] - geometry.vertices[:, :1]).swapaxes(1, 2), local)
     # The angle at a ridge is the sum of those in its cells.
     angles, turns = _summed(mesh, at, np.column_stack([true, abs(true - straight)])).T
-    doubt, span = FLAT_ANGLE / 2 + PART_OF_TURN * turns, np.where(odd[at] == 1, np.pi / 2, np.pi)
+    doubt, span = FLAT_ANGLE / 2 + _PART_OF_TURN * turns, np.where(odd[at] == 1, np.pi / 2, np.pi)
 
     powers, bends = span / angles, abs(angles - np.pi)
     is_polynomial = abs(angles - span / powers.round().clip(1)) < doubt
-    on_curve = (curves[at] > 0) & (bends < SHARP)
-    powers[is_polynomial | on_curve | (odd + even < 2)[at]] = np.inf
+    powers[is_polynomial | (odd + even < 2)[at]] = np.inf
     # A slight bend of any wall with only some of the conditions is named first.
     powers[(m > 2) & (bends > doubt) & (bends < _SLIGHT)] = 0
     power, angle, *place = _worst(mesh, powers, angles, geometry.points(X)[:, 0])
@@ -112,30 +108,17 @@ def worst_corner(
 
 def curvature_jumps(mesh: Mesh, no_flux: Mask) -> str:
     """Say so if the curvature of those edges jumps between them by too much in all. Collective."""
-    if geometry_degree(mesh) == 1:
-        return ""
-    cells, local = np.nonzero(no_flux[cell_entities(mesh, 1)[: len(cell_indices(mesh))]])
-    geometry, ends = cell_geometry(mesh, cells), np.array(sub_simplices(2, 1))[local]
-    X, at = np.eye(3)[ends, 1:], cell_entities(mesh, 0)[cells[:, None], ends].ravel()
-    inwards = X[:, ::-1] - X
-    here, there = (
-        np.vecdot(geometry.jacobians(X + s * inwards), inwards[:, :, None]) for s in (0, _STEP)
-    )
-    speeds = np.linalg.norm(here, axis=2, keepdims=True)
-    # These point to the centre of curvature, whichever way the edge is followed.
-    bends = ((_unit(there) - _unit(here)) / (_STEP * speeds)).reshape(-1, 2)
-    sums = _summed(mesh, at, np.hstack([bends, _unit(here).reshape(-1, 2)]))
-    is_smooth = np.linalg.norm(sums[:, 2:], axis=1) < _SLIGHT
-    jumps = is_smooth * np.linalg.norm(2 * bends - sums[:, :2], axis=1)
+    curvature, measures = Curvature(mesh, no_flux), survey(mesh)
     # Next to the size of the domain, a smaller curvature is of no account.
-    least = 1 / (survey(mesh).upper - survey(mesh).lower).max()
-    largest = mesh.comm.allreduce(np.linalg.norm(bends, axis=1).max(initial=least), MPI.MAX)
-    if mesh.comm.allreduce(jumps.sum()) / 2 <= _MOST_JUMPS * largest:
+    least = 1 / (measures.upper - measures.lower).max()
+    largest = mesh.comm.allreduce(abs(curvature.values).max(initial=least), MPI.MAX)
+    # Each jump is seen from both of its edges.
+    if mesh.comm.allreduce(abs(curvature.jumps).sum()) / 2 <= _MOST_JUMPS * largest:
         return ""
-    place = np.array(_worst(mesh, -jumps, geometry.points(X).reshape(-1, 2))[1:])
+    _, *place = _worst(mesh, -abs(curvature.jumps).ravel(), curvature.points.reshape(-1, 2))
     return (
         "The curvature of a no-flux wall jumps between its facets, most of all near "
-        f"{frame_of(mesh).near(place)}, and for m=3 the solution feels that. If the true wall is "
-        "smooth, use a geometry of degree 4 or more, or a finer mesh. If its curvature jumps too, "
-        f"the solution of the split system of Laplacians is not in H^3. {REMEDY}"
+        f"{frame_of(mesh).near(np.array(place))}, and for m=3 the solution feels that. If the true "
+        "wall is smooth, use a geometry of degree 4 or more, or a finer mesh. If its curvature "
+        f"jumps too, the solution of the split system of Laplacians is not in H^3. {REMEDY}"
     )

@@ -19,7 +19,7 @@ from basix_hm.fem.conditions.state import ConditionState, condition_state
 from basix_hm.fem.conditions.wall import Wall
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import cell_entities, geometry_degree
-from basix_hm.mesh.facets import on_boundary, times_listed
+from basix_hm.mesh.facets import entities_of, on_boundary, times_listed
 from basix_hm.mesh.joints import Mask
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 from basix_hm.private_api import constrains
@@ -102,7 +102,7 @@ def check_walls(
 def _fault(walls: list[Wall], has_terms: Mask) -> str:
     """What is wrong with the walls of one component, if anything."""
     mesh, m, kinds = walls[0].W.mesh, walls[0].basis.m, _Kinds(walls)
-    shape = boundary_shape(mesh)
+    n, shape = mesh.topology.dim, boundary_shape(mesh)
     bent = shape.curved & (geometry_degree(mesh) > 1)
     polygon = (shape.curved | shape.subdivided) & ~bent
 
@@ -124,14 +124,16 @@ def _fault(walls: list[Wall], has_terms: Mask) -> str:
             f"{_CURVED_CELLS}."
         )
     if m > 2 and somewhere((kinds.no_flux | kinds.navier) & bent & ~has_terms):
-        is_covered = (m, mesh.topology.dim) == (3, 2) and not somewhere(kinds.navier & bent)
+        is_covered = (m, n) == (3, 2) and not somewhere(kinds.navier & bent)
         return (
             f"A no-flux or Navier wall is curved. There the form inner_grad(u, v, {m}) has other "
             "natural conditions than the split system of Laplacians. "
             + ("If you mean that system, add wall_terms to the form." if is_covered else REMEDY)
         )
-    jumps = curvature_jumps(mesh, kinds.no_flux) if (m, mesh.topology.dim) == (3, 2) else ""
-    return jumps or worst_corner(mesh, m, kinds.no_flux, kinds.navier, kinds.partial, polygon)
+    if (m, n) == (3, 2) and somewhere(bent) and (jumps := curvature_jumps(mesh, kinds.no_flux)):
+        return jumps
+    smooth = entities_of(mesh, shape.curved, n - 2) & ~shape.creases
+    return worst_corner(mesh, m, kinds.no_flux, kinds.navier, kinds.partial, smooth)
 
 
 def check_wall_data(a: Any, L: Any, bcs: Sequence[fem.DirichletBC], u: Any) -> None:

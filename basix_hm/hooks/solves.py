@@ -5,6 +5,7 @@ from typing import Any
 from basix_hm.checks.data import check_data
 from basix_hm.checks.forms import check_cells, check_form, check_solution, diagonal_blocks
 from basix_hm.checks.roundoff import check_round_off
+from basix_hm.checks.walls import check_wall_data
 from basix_hm.hooks.assembly_mode import MODE, Mode, assembling
 from basix_hm.hooks.replacing import Stock
 
@@ -43,4 +44,5 @@ def solve(stock: Stock, problem: Any) -> Any:
     with assembling(Mode.STOCK_SOLVE):
         result = stock(problem)
     check_solution(a, problem.u)
+    check_wall_data(a, L, getattr(problem, "bcs", None) or (), problem.u)
     return result

@@ -172,17 +172,6 @@ def test_two_conditions_on_one_smooth_wall_share_its_normal():
     assert evaluate(uh, (0, 0))[0] == pytest.approx(supported_centre(3, 2), rel=1e-2)
 
 
-def test_a_curvature_that_jumps_gets_a_warning_for_the_third_order():
-    """A geometry of degree 2 has nearly one curvature on each edge of an ellipse."""
-    ellipse = disc(4, 2)
-    ellipse.geometry.x[:, 0] *= 1.5
-    V = space(ellipse, 3)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = laplacian(V, 3) + laplacian(V, 0) + wall_terms(u, v, 3, [1])
-    with warned("curvature of a no-flux wall jumps"):
-        LinearProblem(a, None, prescribed(V, [1])).solve()
-
-
 @pytest.mark.parametrize(
     ("orders", "message"), [([1], "add wall_terms"), ([0, 2], "Lagrange elements"), ([0], None)]
 )

@@ -13,6 +13,7 @@ from helpers import (
     irregular_arrays,
     laplacian,
     make_mesh,
+    onto_sphere,
     side,
     space,
     warned,
@@ -24,6 +25,7 @@ from basix_hm import (
     EigenProblem,
     LinearProblem,
     NonlinearProblem,
+    curved_mesh,
     errornorm,
     evaluate,
     inner_grad,
@@ -54,10 +56,16 @@ def least_eigenvalue(msh, m, degree):
         return EigenProblem(a, laplacian(V, 0), bcs, count=2).solve()[0][1].real
 
 
-def ellipse(size, degree):
-    msh = disc(size, degree)
-    msh.geometry.x[:, 0] *= 1.5
-    return msh
+def oval(size, degree):
+    """A shape without symmetry, with points of inflection."""
+
+    def radius(x):
+        angle = np.arctan2(x[1], x[0])
+        return 1 + 0.15 * np.cos(2 * angle) + 0.05 * np.sin(3 * angle)
+
+    polygon = disc(size, 1)
+    polygon.geometry.x[:] *= radius(polygon.geometry.x.T)[:, None]
+    return curved_mesh(polygon, lambda x: radius(x) * onto_sphere(x), degree)
 
 
 @parallel
@@ -67,11 +75,18 @@ def test_the_eigenvalue_of_a_disc_without_flux(m, degree, bound):
     assert least_eigenvalue(disc(4, 4), m, degree) == pytest.approx(exact, rel=bound)
 
 
-@pytest.mark.parametrize(("m", "degree"), [(2, 4), (3, 5)])
-def test_on_an_ellipse_it_is_a_power_of_the_laplacians(m, degree):
-    exact = least_eigenvalue(ellipse(6, 4), 1, 5) ** m
-    coarse, fine = (least_eigenvalue(ellipse(size, 4), m, degree) / exact - 1 for size in (3, 6))
-    assert abs(fine) < 3e-5 and abs(coarse / fine) > 8
+@pytest.mark.parametrize(("m", "degree", "bound"), [(2, 4, 1e-6), (3, 5, 3e-4)])
+def test_on_an_oval_it_is_a_power_of_the_laplacians(m, degree, bound):
+    exact = least_eigenvalue(oval(8, 6), 1, 5) ** m
+    coarse, fine = (least_eigenvalue(oval(size, 4), m, degree) / exact - 1 for size in (6, 12))
+    assert abs(fine) < bound and abs(coarse / fine) > 8
+
+
+@parallel
+def test_a_geometry_of_degree_two_is_too_low_for_the_third_order_on_an_oval():
+    V = space(oval(6, 2), 3)
+    with warned("curvature of a no-flux wall jumps"):
+        LinearProblem(chain(V, 3, NO_FLUX) + laplacian(V, 0), None, prescribed(V, NO_FLUX)).solve()
 
 
 @pytest.mark.parametrize(("m", "bound"), [(2, 0.02), (3, 0.06)])

@@ -6,7 +6,7 @@ normal, and these are combinations of DOFs. Where walls meet, each adds its own.
 
 On a curved wall, a derivative along the wall is no such component: it has further terms with the
 curvature. So only the purely normal component is fixed, and the moments on the facets hold the
-rest. The facets' normals differ a little there, and those that nearly agree count as one.
+rest. The facets' normals differ a little there, and count as one except at a corner.
 """
 
 from itertools import product
@@ -20,7 +20,10 @@ from basix_hm.fem.dofmaps import cell_dofs
 from basix_hm.geometry.curved_dofs import stored_normals, true_normals
 from basix_hm.geometry.quadrature import entity_quadrature
 from basix_hm.geometry.simplices import Points, Simplices
-from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices
+from basix_hm.mesh.boundary_shape import boundary_shape
+from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices, geometry_degree
+from basix_hm.mesh.facets import on_boundary, times_listed
+from basix_hm.mesh.joints import Joints, Mask
 from basix_hm.parallel.collective import summed_over_ranks
 from basix_hm.reference.dofs import DofGroup, sub_simplices
 from basix_hm.reference.multiindex import multinomial, of_order, symmetric_power
@@ -30,9 +33,8 @@ if TYPE_CHECKING:
 
 # Directions within this angle of their mean count as one.
 FLAT_ANGLE = 1e-3
-# On curved facets, add this part of the angle by which they turn away from their chords. With a
-# geometry of degree 2, the normals of a smooth wall are off by less even on a coarse mesh.
-PART_OF_TURN = 1 / 3
+# The same on a smooth, curved wall. On a coarse mesh its facets' normals differ by some degrees.
+_SMOOTH_ANGLE = 0.15
 # A projection that is this close to a diagonal one differs from it by the rounding of coordinates.
 _ALIGNED = 1e-12
 
@@ -72,16 +74,15 @@ def facet_normals(
     return result
 
 
-def _turns(cells: Simplices, facets: NDArray[np.intp]) -> NDArray[np.float64]:
-    """The largest angle between a facet's normals and that of the straight one, for each cell."""
-    turns, corners = np.zeros(len(cells)), np.eye(cells.n + 1)[:, 1:]
-    is_bent = cells.bent_facets()[np.arange(len(cells)), facets]
-    for j, F in enumerate(sub_simplices(cells.n, cells.n - 1)):
-        if (some := is_bent & (facets == j)).any():
-            straight = stored_normals(cells.vertices[some][:, F])[:, None]
-            moves = true_normals(cells[some], F, corners[list(F)]) - straight
-            turns[some] = np.linalg.norm(moves, axis=3).max(axis=(1, 2))
-    return turns
+def _curves(wall: "Wall") -> tuple[Mask, Mask]:
+    """Which local facets of the wall are curved, and which ridges are its corners. Collective."""
+    mesh, n = wall.W.mesh, wall.basis.n
+    own, boundary = times_listed(mesh, n - 1, wall.facets()) > 0, on_boundary(mesh)
+    outer, inner = boundary_shape(mesh), boundary_shape(mesh, own & ~boundary)
+    # Where an inner wall ends, that of another condition may go on smoothly.
+    pieces = Joints(mesh, n - 1, own & ~boundary)
+    corners = outer.creases | (inner.creases & pieces.on_joints(pieces.is_joined))
+    return outer.curved | inner.curved, corners
 
 
 class Tensors:
@@ -112,14 +113,17 @@ class Tensors:
         self._facets, local = np.nonzero(inside & speaks[:, None])
         cells, self._numbers = wall.cells[self._facets], numbers[local]
         self._entities, self._index_map = of_cells[cells, local], mesh.topology.index_map(d)
-        geometry = cell_geometry(mesh, cells)
-        normals = facet_normals(geometry, wall.local[self._facets], d, local)
-        turns = _turns(geometry, wall.local[self._facets])
-        count, total = self._summed(np.column_stack([np.ones_like(turns), turns])).T
-        angles = FLAT_ANGLE + PART_OF_TURN * group.order**0.5 * total / count.clip(1)
+        normals = facet_normals(cell_geometry(mesh, cells), wall.local[self._facets], d, local)
+        is_bent, at_corner = np.zeros((2, len(cells)), bool)
+        if geometry_degree(mesh) > 1:
+            curved, corners = _curves(wall)
+            is_bent = curved[wall.facets()[self._facets]]
+            at_corner = corners[self._entities] if d == n - 2 else at_corner
+        count, smooth = self._summed(np.c_[np.ones(len(cells)), is_bent & ~at_corner]).T
+        angles = np.where(smooth > 0, _SMOOTH_ANGLE, FLAT_ANGLE)
 
         # The normal of a curved wall twists about an edge, so only a mean has one direction.
-        is_plain, takes_all = len(group.weights) == 1, turns == 0
+        is_plain, takes_all = len(group.weights) == 1, ~is_bent
         if group.order == 1:
             # At a corner, and where the wall ends, the facets alone would hold it too weakly.
             gram = self._summed(normals[:, None] * normals[..., None])[self._entities]

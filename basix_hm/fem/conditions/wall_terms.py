@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from basix_hm.elements import bases_in
+from basix_hm.fem.conditions.curvature import Curvature
 from basix_hm.fem.interpolation.to_ufl import as_ufl, is_callable
 from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import cell_entities, geometry_degree
@@ -67,11 +68,11 @@ def _navier(wall: _Surface, u: Expr, v: Expr, g: Expr) -> Expr:
     return ufl.inner(wall.trace(g) + ufl.tr(wall.S) * wall.across(u - g), wall.across(v))
 
 
-def _no_flux_of_third_order(wall: _Surface, u: Expr, v: Expr) -> Expr:
+def _no_flux_of_third_order(wall: _Surface, u: Expr, v: Expr, ramp: Expr) -> Expr:
     """For m = 3 in 2D, where u_n = 0. One integration by parts along the wall makes it bounded."""
     n, t = wall.n, ufl.perp(wall.n)
     kappa = ufl.tr(wall.S)
-    kappa_s = ufl.dot(ufl.grad(kappa), t)
+    kappa_s = ufl.dot(ufl.grad(kappa + ramp), t)
 
     def parts(f: Expr) -> tuple[Expr, Expr, Expr]:
         f_s, (f_nn, f_tt) = (
@@ -174,7 +175,8 @@ def wall_terms(
 
     Add it on no-flux and Navier walls that are curved, or whose data varies. The natural conditions
     are then those of the chain, whatever the data: for m = 2, the Laplacian vanishes on a Navier
-    wall, and its normal derivative on a no-flux wall. It does not replace the condition.
+    wall, and its normal derivative on a no-flux wall. It does not replace the condition. After
+    a move of the mesh, make it again.
 
     Args:
         u: The trial function or the unknown of a nonlinear problem, or a component of either.
@@ -231,7 +233,8 @@ def wall_terms(
     if m == 1 or n == 1 or is_clamped:
         return ufl.Form([])
 
-    looks_curved = anywhere(mesh.comm, boundary_shape(mesh).curved[_facets_of(ds, mesh)].any())
+    facets = _facets_of(ds, mesh)
+    looks_curved = anywhere(mesh.comm, boundary_shape(mesh).curved[facets].any())
     is_curved = looks_curved and geometry_degree(mesh) > 1
     if is_curved:
         varies = bool(ufl.algorithms.extract_type(g, (ufl.Coefficient, ufl.SpatialCoordinate)))
@@ -249,7 +252,7 @@ def wall_terms(
         if m == 2:
             integrand += _navier(wall, U, W, G) if is_navier else _no_flux(wall, U, W, G, s)
         elif is_curved:
-            integrand += _no_flux_of_third_order(wall, U, W)
+            integrand += _no_flux_of_third_order(wall, U, W, Curvature(mesh, facets).closing())
         else:
             integrand += _flat(wall, G, W, m) + _flat_slope(wall, s, W)
     if isinstance(integrand, ufl.classes.Zero):
