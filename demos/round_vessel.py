@@ -12,7 +12,7 @@ $$(\Delta c, \Delta v) = (\nabla^2 c, \nabla^2 v) + \oint \kappa \, \partial_s c
 `wall_terms` is that integral, and takes $\kappa$ from the curved cells.
 
 As a check, the wave $J_8(k r) \cos 8 \theta$ with $J_8'(k) = 0$ runs along the wall. If it is
-small, a step multiplies it by $(1 + k^2 \Delta t) / (1 + \epsilon^2 k^4 \Delta t) = 1.5871$.
+small, a step multiplies it by $(1 + k^2 \Delta t) / (1 + \epsilon^2 k^4 \Delta t) = 1.5870$.
 """
 
 from mpi4py import MPI
@@ -59,7 +59,7 @@ def wave(x: np.ndarray) -> np.ndarray:
 
 
 def mixture(x: np.ndarray) -> np.ndarray:
-    """Random plane waves about the mean -0.1."""
+    """Random plane waves."""
     random = np.random.default_rng(1)
     return -0.1 + 0.04 * np.cos(random.normal(0, 8, (40, 3)) @ (x + 1)).sum(axis=0)
 

@@ -8,6 +8,7 @@ import sympy
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from processes import ROOT, run_python
+from scipy.special import jnp_zeros
 
 DEMOS = ROOT / "demos"
 
@@ -156,6 +157,16 @@ def test_cahn_hilliard(demo):
     assert_allclose(mean, -0.1, rtol=1e-8)
     # The phases have separated: the energy is far below that of the uniform mixture.
     assert (np.diff(energy) < 0).all() and energy[-1] < 0.7 * (0.1**2 - 1) ** 2 / 4
+
+
+@pytest.mark.slow
+def test_round_vessel(demo):
+    output, eps, dt, k = demo(), 0.05, 0.01, jnp_zeros(8, 1)[0]
+    growth = (1 + k**2 * dt) / (1 + eps**2 * k**4 * dt)
+    assert_allclose(value(output, "growth of a wave along the wall"), growth, rtol=2e-4)
+    _, energy, mean = table(output).T
+    assert_allclose(mean, mean[0], rtol=1e-8)
+    assert (np.diff(energy) < 0).all() and energy[-1] < 0.7 * np.pi / 4
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from basix_hm.checks.compiled_form import domains_of
 from basix_hm.checks.wall_data import data_varies
 from basix_hm.checks.wall_shapes import REMEDY, curvature_jumps, worst_corner
+from basix_hm.fem.conditions.combined import Condition, whole_parts
 from basix_hm.fem.conditions.state import ConditionState, condition_state
 from basix_hm.fem.conditions.wall import Wall
 from basix_hm.mesh.boundary_shape import boundary_shape
@@ -136,7 +137,7 @@ def _fault(walls: list[Wall], has_terms: Mask) -> str:
     return worst_corner(mesh, m, kinds.no_flux, kinds.navier, kinds.partial, smooth)
 
 
-def check_wall_data(a: Any, L: Any, bcs: Sequence[fem.DirichletBC], u: Any) -> None:
+def check_wall_data(a: Any, L: Any, bcs: Sequence[Condition], u: Any) -> None:
     """Warn, once, if u has data that varies on a wall where the forms have no term. Collective.
 
     The compiled forms a and L, and the solution u, may be in blocks.
@@ -144,13 +145,15 @@ def check_wall_data(a: Any, L: Any, bcs: Sequence[fem.DirichletBC], u: Any) -> N
     blocks = zip(a, L, u, strict=True) if isinstance(u, Sequence) else [([a], L, u)]
     for row, load, solution in blocks:
         V = solution.function_space
-        for part, walls, states in _by_component(V, bcs):
+        for part, walls, states in _by_component(V, whole_parts(bcs)):
             with_data = [state.wall for state in states if state.wall and state.data]
             if not with_data or any(wall.warnings for wall in walls):
                 continue
             kinds = _Kinds(walls)
             bare = (kinds.no_flux | kinds.navier) & ~_with_terms(V.mesh, [*row, load])
-            if kinds.wants_chain and any(data_varies(w, bare, solution, part) for w in with_data):
+            if not (kinds.wants_chain and anywhere(V.mesh.comm, bare.any())):
+                continue
+            if any(data_varies(w, bare, solution, part) for w in with_data):
                 _say_once(
                     walls,
                     "The data of a no-flux or Navier wall varies along it. There the form "

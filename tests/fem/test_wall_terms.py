@@ -9,6 +9,8 @@ from helpers import (
     ball,
     disc,
     elevated,
+    integrate,
+    interpolated,
     irregular,
     irregular_arrays,
     laplacian,
@@ -19,7 +21,7 @@ from helpers import (
     warned,
     warped,
 )
-from scipy.special import jnp_zeros
+from scipy.special import jnp_zeros, jv
 
 from basix_hm import (
     EigenProblem,
@@ -167,6 +169,26 @@ def test_a_contact_angle_on_one_component_of_a_nonlinear_problem():
     with warned(None):
         NonlinearProblem(F, w, prescribed_slope(W.sub(1), slope)).solve()
     assert errornorm(w.sub(1).collapse(), exact, 0) < 1e-4
+
+
+@slow
+def test_a_small_wave_of_the_crystal_grows_at_its_rate_on_a_disc():
+    """The equation has terms of the second and of the third order, and each needs its own."""
+    eps, mean, dt, k, msh = 0.4, -0.28, 1.0, 0.9, disc(3, 4)
+    msh.geometry.x[:] *= jnp_zeros(2, 1)[0] / k
+    V = space(msh, 3, degree=5)
+    phi = interpolated(
+        V, lambda x: mean + 1e-4 * jv(2, k * np.hypot(*x[:2])) * np.cos(2 * np.arctan2(x[1], x[0]))
+    )
+    old, v = phi.copy(), ufl.TestFunction(V)
+    F = (ufl.inner(phi - old, v) / dt + (3 * phi**2 + 1 - eps) * inner_grad(phi, v, 1)) * ufl.dx
+    for m, factor in ((2, -2), (3, 1)):
+        F += factor * (inner_grad(phi, v, m) * ufl.dx + wall_terms(phi, v, m, NO_FLUX))
+    with warned(None):
+        NonlinearProblem(F, phi, prescribed(V, NO_FLUX)).solve()
+    rate = (1 - errornorm(old, mean, 0) / errornorm(phi, mean, 0)) / dt
+    assert rate == pytest.approx(k**2 * (eps - 3 * mean**2 - (1 - k**2) ** 2), rel=1e-3)
+    assert integrate((phi - old) * ufl.dx) == pytest.approx(0, abs=1e-9)
 
 
 def harmonic(msh):

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from basix_hm.checks.data import check_data
 from basix_hm.checks.forms import check_solution
+from basix_hm.checks.walls import check_wall_data
 from basix_hm.fem.conditions.combined import Condition
 from basix_hm.fem.dofmaps import owned_size
 from basix_hm.linalg.petsc_options import Options, pushed
@@ -258,6 +259,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
         self._solved = list(self.bcs)
         if not newton.is_zero(self.x):
             check_solution(self.J, self.u)
+            check_wall_data(self.J, self.F, self.bcs, self.u)
         return self.u
 
     def _iterate(self, damping: Damping, start: PETSc.Vec | None = None) -> ConvergenceError | None:
