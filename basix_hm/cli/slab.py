@@ -94,9 +94,10 @@ def _region(data: MeshFile, tag: str, values: dict[str, Any]) -> Region:
 
 
 def _line(data: MeshFile, tag: str, values: dict[str, Any]) -> Line:
-    mesh, springs = data.mesh, (values.get(key, 0.0) for key in ("spring", "rotational_spring"))
+    mesh = data.mesh
     facets = dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, data.facets(tag), 1)
-    return Line(tag, facets, *springs, load=field_of(values.get("load"), f"--line {tag}", mesh))
+    load = field_of(values.get("load"), f"--line {tag}", mesh)
+    return Line(tag, facets, values.get("spring", 0.0), values.get("rotational_spring", 0.0), load)
 
 
 def with_parts(structure: Structure, data: MeshFile, arguments: Namespace) -> Structure:

@@ -203,9 +203,8 @@ def solve_file(comm: MPI.Comm, arguments: Namespace) -> Summary:
             found = results.quantities
             if arguments.exact is None:
                 better = second_opinion(structure, solve)
-                accuracy = estimate(
-                    structure, better and results.distance(better), "the deflection"
-                )
+                error = results.distance(better) if better else None
+                accuracy = estimate(structure, error, "the deflection")
                 if structure.is_plate:
                     results.judge(better)
         deflection, structure = results.deflection, results.structure

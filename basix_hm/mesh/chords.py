@@ -3,7 +3,7 @@
 Points of the plane are complex numbers here. Each rank gets what lies in the cells that it owns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -63,9 +63,9 @@ class Crossings(NamedTuple):
     places: Array
     leaves: NDArray[np.bool_]
 
-    def where(self, chosen: NDArray[np.generic]) -> "Crossings":
+    def where(self, chosen: NDArray[Any]) -> "Crossings":
         """Some of them."""
-        return Crossings(*(column[chosen] for column in self))
+        return self._make(column[chosen] for column in self)
 
 
 class Rule(NamedTuple):

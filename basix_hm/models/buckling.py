@@ -67,7 +67,7 @@ def lowest_factors(structure: Structure, N: Array, count: int, solver: str = "au
         values, shapes = basix_hm.EigenProblem(
             a, b, bcs, matrix=springs, count=count, target=target, solver=solver
         ).solve()
-        if abs(values).min() < _RIGID * scale:
+        if np.abs(values).min() < _RIGID * scale:
             raise ValueError("The plate has too few supports: it tilts under any force.")
         start = (1 - _REPEATED) * target
         found = [pair for pair in found if pair[0] < start]

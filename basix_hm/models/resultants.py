@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
@@ -14,7 +13,8 @@ from basix_hm.fem.pointwise.sampler import Sampler
 from basix_hm.mesh.cells import Indices, cell_indices, cell_vertices
 from basix_hm.mesh.frame import frame_of
 from basix_hm.mesh.locating import located
-from basix_hm.models.structure import Points, Structure
+from basix_hm.models.statics import Deflection
+from basix_hm.models.structure import Points
 from basix_hm.parallel.collective import warn_inaccurate
 
 Array = NDArray[np.float64]
@@ -23,6 +23,8 @@ Array = NDArray[np.float64]
 _JUMP = 0.1
 # Values below this part of the plate's typical ones are judged as if they were that large.
 _SMALL = 0.5
+# A plate that bends by less than this part of its deflection moves rigidly, but for round-off.
+_RIGID = 1e-5
 
 
 def differ_notably(a: Array, b: Array, typical: float) -> bool:
@@ -37,8 +39,9 @@ class Resultants:
         fields: By name: the three moments, the principal ones, the stresses if known, and Q.
     """
 
-    def __init__(self, uh: fem.Function, structure: Structure) -> None:
-        self._uh, self._mesh = uh, structure.mesh
+    def __init__(self, deflection: Deflection) -> None:
+        uh, structure = deflection.uh, deflection.structure
+        self._deflection, self._mesh = deflection, structure.mesh
         material, materials = structure.zones.material(), structure.zones.material_tags()
         lines = np.concatenate(
             [np.empty(0, int), *(line.facets.indices for line in structure.lines)]
@@ -65,20 +68,28 @@ class Resultants:
         values = self._sampler(cells, X[:, None])[:, 0].real
         return values[:, :3], values[:, 3:]
 
+    def check_shear(self, cells: Indices) -> None:
+        """Warn if it is read in cells at a polygon that stands for a curve."""
+        check_derivative(self._deflection.uh, 3, cells)
+
     @cached_property
-    def typical(self) -> list[float]:
+    def typical(self) -> Array:
         """The mean sizes of the moments and of the shear, which a peak hardly changes."""
         comm, cells = self._mesh.comm, cell_indices(self._mesh)
         middles = np.full((len(cells), 2), 1 / 3)
         areas = abs(np.linalg.det(np.diff(cell_vertices(self._mesh, cells), axis=1)))
         sums = [areas @ abs(values).max(axis=1) for values in self.in_cells(cells, middles)]
-        return list(comm.allreduce(np.array(sums)) / comm.allreduce(areas.sum()))
+        means = comm.allreduce(np.array(sums)) / comm.allreduce(areas.sum())
+        peak = max(abs(extreme.value) for extreme in self._deflection.extremes)
+        return np.maximum(
+            means, [_RIGID * peak * self._deflection.structure.scale(k) for k in (2, 3)]
+        )
 
     def at(self, points: Points) -> tuple[Array, Array]:
         """The moments (count, 3) and the shear (count, 2). At a jump, the mean of both sides."""
         mesh = self._mesh
         which, cells, X = located(mesh, np.pad(points, ((0, 0), (0, 1))))
-        check_derivative(self._uh, 3, cells)
+        self.check_shear(cells)
         which, means = np.concatenate(mesh.comm.allgather(which)), []
         fields = zip(("moment", "shear"), self.in_cells(cells, X), self.typical, strict=True)
         for name, own, typical in fields:

@@ -24,7 +24,6 @@ _PEAKS = {"M_1": 1, "M_2": 0, "stress": 1, "von_mises": 1}
 _TOO_NEAR = 3
 # A warning names no more results than this.
 _MOST_NAMED = 4
-_REMEDY = "Use --rtol, a higher --degree or a finer mesh."
 
 
 class Peak(NamedTuple):
@@ -45,7 +44,7 @@ class Results:
     @cached_property
     def resultants(self) -> Resultants:
         """The moments, shear and stress of a plate."""
-        return Resultants(self.deflection.uh, self.structure)
+        return Resultants(self.deflection)
 
     @cached_property
     def singularities(self) -> Singularities:
@@ -65,9 +64,10 @@ class Results:
         peaks, singularities = {}, self.singularities
         for name, field in self.resultants.fields.items():
             if (end := _PEAKS.get(name)) is not None:
-                regular = extreme = extremes(field)[end]
+                extreme = extremes(field)[end]
+                regular: Extreme | None = extreme
                 if is_singular := bool(singularities.are_near(extreme.x[None])[0]):
-                    regular = local_extremes(field, singularities.of_moments)[end]
+                    regular = local_extremes(field, singularities.surroundings())[end]
                 peaks[name] = Peak(extreme, is_singular, regular)
         return peaks
 
@@ -121,24 +121,36 @@ class Results:
 
     def judge(self, better: "Results | None") -> None:
         """Warn of moments and shear that a better solution refutes, or without one, may refute."""
-        mesh, near = self.structure.mesh, frame_of(self.structure.mesh).near
         if better is None:
-            if len(self._probes):
-                doubtful = self._probes[self.singularities.are_near(self._probes, _TOO_NEAR)]
-                for point in doubtful[:_MOST_NAMED]:
-                    warn_inaccurate(
-                        mesh.comm,
-                        f"The probe at {near(point)} is within {_TOO_NEAR} cells of a point where "
-                        "the moments are infinite, so its moments and shear may be far off. "
-                        + _REMEDY,
-                    )
-        elif faults := self._refuted_by(better):
+            faults = self._near_singular_points()
+            cause = (
+                f"These lie within {_TOO_NEAR} cells of a point where the moments are infinite, so "
+                "their moments and shear may be far off:"
+            )
+        else:
+            faults = self._refuted_by(better)
+            cause = (
+                "The mesh is too coarse for some moments or shear forces: a solution of higher "
+                "degree changes"
+            )
+        if faults:
             more = f"; and {len(faults) - _MOST_NAMED} more" * (len(faults) > _MOST_NAMED)
             warn_inaccurate(
-                mesh.comm,
-                "The mesh is too coarse for some moments or shear forces: a solution of higher "
-                f"degree changes {'; '.join(faults[:_MOST_NAMED])}{more}. {_REMEDY}",
+                self.structure.mesh.comm,
+                f"{cause} {'; '.join(faults[:_MOST_NAMED])}{more}. Use --rtol, a higher --degree "
+                "or a finer mesh.",
             )
+
+    def _near_singular_points(self) -> list[str]:
+        """Words on each probe that is, and at the lowest degree on each cut."""
+        near, singularities = frame_of(self.structure.mesh).near, self.singularities
+        probes = self._probes[singularities.are_near(self._probes, _TOO_NEAR)]
+        found = [f"the probe at {near(x)}" for x in probes]
+        for k, (start, end) in enumerate(self._cuts if self.structure.degree in (None, 2) else []):
+            shares = (singularities.of_moments - start) @ (end - start) / sum((end - start) ** 2)
+            nearest = start + np.outer(shares.clip(0, 1), end - start)
+            found += [f"section {k + 1}"] * bool(singularities.are_near(nearest, _TOO_NEAR).any())
+        return found
 
     def _refuted_by(self, better: "Results") -> list[str]:
         """Words on each result that differs notably. Singular peaks are marked as such already."""

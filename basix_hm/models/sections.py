@@ -2,7 +2,8 @@
 
 With n to the right of the cut, the moment is the integral of M_nn. The shear force is that of Q.n,
 plus the twisting moment of the plate's edge where the cut leaves the plate, less that where it
-enters. In Kirchhoff's theory the edge carries that force in a thin layer, and statics needs it.
+enters. In Kirchhoff's theory the edge carries that force in a thin layer, and statics needs it. A
+step in the stiffness is an edge of both parts, and so carries the jump of the twisting moment.
 
 The shear of a computed deflection is wrong by a fixed amount next to a column or a singular corner,
 however fine the mesh. So there the cut goes round a small triangle, whose load is accounted for.
@@ -20,6 +21,7 @@ from basix_hm.fem.pointwise.sampler import Sampler
 from basix_hm.mesh.chords import Chords, Segment
 from basix_hm.mesh.facets import on_boundary, times_listed
 from basix_hm.mesh.frame import frame_of
+from basix_hm.mesh.labels import drawn_by
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.survey import survey
 from basix_hm.models.resultants import Resultants, differ_notably
@@ -28,6 +30,7 @@ from basix_hm.models.structure import Kind, Points, Structure
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 
 Array = NDArray[np.float64]
+Directions = complex | NDArray[np.complex128]
 
 # Both sides of a cut are taken this part of the plate's size away from it. So a wall or an edge
 # along the cut lies between them, even if its coordinates are rounded.
@@ -38,6 +41,8 @@ LEAST_ERROR = 1e-5
 _FEW_DIGITS = 3e-4
 # A cut goes round a singular point that is nearer than this part of the triangle's height.
 _NEAR = 0.25
+# Its corners are moved by this part, lest one lie exactly on an edge and count for both its sides.
+_SKEW = 1e-6
 # The rows of the table along a cut.
 _ROWS = 201
 _LEFT, _RIGHT = 1, -1
@@ -51,7 +56,7 @@ class Totals(NamedTuple):
     is_doubtful: bool = False
 
 
-def _component(moments: Array, a: complex | NDArray[np.complex128], b: complex | Array) -> Array:
+def _component(moments: Array, a: Directions, b: Directions) -> Array:
     """a . M b, from the moments (count, 3)."""
     xx, yy, xy = moments.T
     return xx * a.real * b.real + yy * a.imag * b.imag + xy * (a * b).imag
@@ -77,47 +82,41 @@ class Sections:
         self._pressure = Sampler(pressure, mesh)
         self._size = float((survey(mesh).upper - survey(mesh).lower).max())
         self._chords, self._is_edge = Chords(mesh, structure.degree or 2), on_boundary(mesh)
+        steps = drawn_by(mesh, structure.zones.material_tags())
+        self._is_step = steps[0][1] > 0 if steps else np.zeros_like(self._is_edge)
         carrying = [structure.facets(Kind.SIMPLE, Kind.NAVIER, Kind.CLAMPED)]
         carrying += [line.facets.indices for line in structure.lines if line.spring or line.load]
         self._has_force = times_listed(mesh, 1, np.concatenate(carrying)) > 0
 
     def totals(self, ends: Points) -> Totals:
         """If they jump across the cut, these are the means of both sides, with a warning."""
-        mesh, (start, end) = self._mesh, ends @ [1, 1j]
+        mesh, cut = self._mesh, Segment.between(*ends @ [1, 1j])
         name = "the section from {} to {}".format(*map(frame_of(mesh).near, ends))
-        sides = [self._side(start, end, side, name) for side in (_LEFT, _RIGHT)]
+        sides = [self._side(cut, side, name) for side in (_LEFT, _RIGHT)]
         if not (found := [totals for totals in sides if totals]):
             raise ValueError(f"No part of {name} lies in the plate.")
         values = np.array(found, float)[:, :2]
         kinds = zip(("moment", "shear force"), values.T, self._resultants.typical, strict=True)
         for what, pair, typical in kinds:
-            if differ_notably(pair[:1], pair[-1:], typical * min(abs(end - start), self._size)):
+            if differ_notably(pair[:1], pair[-1:], typical * min(cut.length, self._size)):
                 warn_inaccurate(
                     mesh.comm,
                     f"The {what} is {pair[0]:.5g} just left of {name}, and {pair[1]:.5g} just "
                     "right of it, and the result is their mean. Either a support or a load lies on "
                     "the cut, or the mesh is too coarse.",
                 )
-        return Totals(*values.mean(axis=0).tolist(), any(side.is_doubtful for side in found))
+        moment, shear = values.mean(axis=0).tolist()
+        return Totals(moment, shear, any(side.is_doubtful for side in found))
 
-    def _side(self, start: complex, end: complex, side: int, name: str) -> Totals | None:
+    def _side(self, cut: Segment, side: int, name: str) -> Totals | None:
         """The totals just left or right of a cut, or None if no plate is there."""
-        comm, slack, beside = self._mesh.comm, _FEW_DIGITS * self._size, _BESIDE * self._size
-        line = Segment.between(start, end)
-        line = line._replace(start=start + side * beside * 1j * line.direction)
-        crossings = self._chords.crossings(line)
-        # An end at the edge moves just outside, so that the edge's twisting moment counts.
-        edges = crossings.places[self._is_edge[crossings.facets]]
-        leaves = crossings.leaves[self._is_edge[crossings.facets]]
-        edges, leaves = (np.concatenate(comm.allgather(part)) for part in (edges, leaves))
-        first = [s + beside * (2 * out - 1) for s, out in zip(edges, leaves, strict=True)]
-        low = min((s for s in first if abs(s) < slack), default=0.0)
-        high = max((s for s in first if abs(s - line.length) < slack), default=line.length)
-        line = Segment(line.at(low), line.direction, high - low)
-        if not anywhere(comm, len(self._chords.rule(line).cells)):
+        comm, slack = self._mesh.comm, _FEW_DIGITS * self._size
+        shift = side * _BESIDE * self._size * 1j * cut.direction
+        line, ends_at_edge = self._to_the_edges(cut._replace(start=cut.start + shift))
+        if not anywhere(comm, len(cells := self._chords.rule(line).cells)):
             return None
-
-        moment, shear = self._across(line)
+        self._resultants.check_shear(cells)
+        moment, shear = self._across(line, slack)
         is_doubtful, points = False, self._singularities.of_shear
         for point, height in zip(points @ [1, 1j], self._heights(points), strict=True):
             place = (point - line.start) / line.direction
@@ -125,9 +124,8 @@ class Sections:
                 continue
             away = -np.sign(place.imag)
             excess = self._excess(line.at(place.real), height * line.direction, away)
-            ends_here = not slack < place.real < line.length - slack
-            ends_inside = ends_here and not (abs(edges - low - place.real) < slack).any()
-            if abs(place.imag) < slack and (excess is None or ends_inside):
+            ends_inside = (abs(place.real - np.array([0, line.length])) < slack) & ~ends_at_edge
+            if abs(place.imag) < slack and (excess is None or ends_inside.any()):
                 is_doubtful = True
                 warn_inaccurate(
                     comm,
@@ -139,6 +137,20 @@ class Sections:
                 shear -= excess
         return Totals(moment, shear, is_doubtful)
 
+    def _to_the_edges(self, cut: Segment) -> tuple[Segment, NDArray[np.bool_]]:
+        """Move each end that is at the plate's edge to just outside it, and say which are."""
+        crossings = self._chords.crossings(cut)
+        edge = crossings.where(self._is_edge[crossings.facets])
+        outside = edge.places + _BESIDE * self._size * (2 * edge.leaves - 1)
+        outside = np.concatenate(self._mesh.comm.allgather(outside))
+        first, last = (
+            outside[abs(outside - s) < _FEW_DIGITS * self._size] for s in (0, cut.length)
+        )
+        low, high = min(first, default=0.0), max(last, default=cut.length)
+        return Segment(cut.at(low), cut.direction, high - low), np.array(
+            [len(first), len(last)]
+        ) > 0
+
     def _heights(self, points: Points) -> Array:
         """Those of the triangles at the singular points. Each stays clear of the other points.
 
@@ -149,15 +161,21 @@ class Sections:
         room = np.minimum(room / 2, self._size / 4)
         return room * np.minimum(self._singularities.cell_sizes(points) / room, 1) ** (1 / 3)
 
-    def _across(self, line: Segment) -> tuple[float, float]:
-        """The moment and the shear force, by quadrature."""
+    def _across(self, line: Segment, slack: float = 0.0) -> tuple[float, float]:
+        """The moment and the shear force, by quadrature.
+
+        A step within `slack` of an end counts half, so that cuts that meet there add up.
+        """
         mesh, n = self._mesh, -1j * line.direction
         rule, crossings = self._chords.rule(line), self._chords.crossings(line)
         M, Q = self._resultants.in_cells(rule.cells, rule.X)
         moment, shear = rule.weights @ _component(M, n, n), rule.weights @ Q @ [n.real, n.imag]
-        edge = crossings.where(self._is_edge[crossings.facets] & line.has(crossings.places))
-        M, _ = self._resultants.in_cells(edge.cells, edge.X)
-        shear += (2 * edge.leaves - 1) @ _component(M, -1j * edge.tangents, edge.tangents)
+        facets, places, tangents = crossings.facets, crossings.places, crossings.tangents
+        at_an_end = np.minimum(abs(places), abs(places - line.length)) < slack
+        shares = self._is_edge[facets] * line.has(places)
+        shares = shares + self._is_step[facets] * np.where(at_an_end, 1 / 2, line.has(places))
+        M, _ = self._resultants.in_cells(crossings.cells, crossings.X)
+        shear += (shares * (2 * crossings.leaves - 1)) @ _component(M, -1j * tangents, tangents)
         return mesh.comm.allreduce(moment), mesh.comm.allreduce(shear)
 
     def _excess(self, middle: complex, half: complex, side: int) -> float | None:
@@ -166,10 +184,10 @@ class Sections:
         That is the error of the shear across its base. It is None if a wall or a line runs into the
         triangle, whose force is unknown.
         """
-        mesh = self._mesh
+        mesh, half = self._mesh, (1 - _SKEW) * half
 
         def legs(scale: float) -> list[Segment]:
-            corners = middle + scale * half * np.array([1, side * 1j, -1])
+            corners = middle + scale * half * np.array([1, side * 1j + _SKEW, -1])
             return [Segment.between(*corners[:2]), Segment.between(*corners[1:])]
 
         for leg in legs(1):
@@ -189,7 +207,7 @@ class Sections:
     def table(self, ends: Points) -> tuple[Points, dict[str, Array]]:
         """Evenly spaced points of a cut that lie in the plate, and the values there by name."""
         mesh, line = self._mesh, Segment.between(*ends @ [1, 1j])
-        x, s = np.linspace(*ends, _ROWS), np.linspace(0, line.length, _ROWS)
+        x, s = np.linspace(ends[0], ends[1], _ROWS), np.linspace(0, line.length, _ROWS)
         which, cells, X = located(mesh, np.pad(x, ((0, 0), (0, 1))))
         sums = np.zeros((_ROWS, 6))
         np.add.at(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from basix_hm.mesh.cells import cell_entities, cell_geometry
+from basix_hm.mesh.cells import cell_entities, cell_geometry, cell_vertices
 from basix_hm.mesh.grading import corner_points
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.survey import survey
@@ -166,6 +166,12 @@ class Singularities:
         """Whether the moments are infinite within so many cells of each point (count, 2)."""
         distances = np.linalg.norm(x[:, None] - self.of_moments, axis=2)
         return distances.min(axis=1, initial=np.inf) <= cells * self.cell_sizes(x)
+
+    def surroundings(self) -> Points:
+        """The vertices of the cells at the singular points, where a computed peak may lie."""
+        cells = located(self._mesh, np.pad(self.of_moments, ((0, 0), (0, 1)))).cells
+        own = cell_vertices(self._mesh, cells).reshape(-1, 2)
+        return np.unique(np.vstack(self._mesh.comm.allgather(own)), axis=0)
 
     def cell_sizes(self, x: Points) -> NDArray[np.float64]:
         """The size of the largest cell at each point (count, 2)."""

@@ -100,7 +100,8 @@ class Deflection:
         # All that is constant in each zone makes one coefficient, so one kernel serves.
         uniform = np.array([loads.gravity and loads.gravity * zone.mass for zone in zones], float)
         varying: list[Expr] = []
-        parts = [(loads.f or self._load_of_exact, np.ones(len(zones)))]
+        parts: list[tuple[Field, NDArray[np.bool_]]]
+        parts = [(loads.f or self._load_of_exact, np.full(len(zones), True))]
         parts += [(r.load, zones.inside(r)) for r in self.structure.regions if r.load]
         for load, inside in parts:
             if isinstance(f := load(self._x), float):
@@ -117,10 +118,10 @@ class Deflection:
         f = 0.0 if isinstance(u, float) else rigidity * polyharmonic(u, structure.m)
         return f + bedding * u if bedding else f
 
-    def _rule_for(self, f: Expr) -> int:
-        """The degree of quadrature for a load."""
+    def _rule_for(self, f: Expr) -> int | None:
+        """The degree of quadrature for a load, or None if the default one is exact."""
         is_constant = isinstance(f, fem.Constant) or ufl.checks.is_cellwise_constant(f)
-        return self._degree if is_constant else 2 * self._degree + EXTRA_DEGREE
+        return None if is_constant else 2 * self._degree + EXTRA_DEGREE
 
     def _work(self, v: Expr) -> ufl.Form:
         """That of the loads per area and per length on a deflection v."""
@@ -173,9 +174,10 @@ class Deflection:
         structure, mesh, uh, found = self.structure, self.structure.mesh, self.uh, []
         for edge, bc in zip(structure.edges, self._bcs, strict=False):
             if edge.kind != Kind.SYMMETRY:
-                found.append(Reaction(edge.kind.value, self.problem.reaction(bc).real, edge.tag))
+                force = float(self.problem.reaction(bc).real)
+                found.append(Reaction(edge.kind.value, force, edge.tag))
         if len(structure.columns):
-            forces = self.problem.reaction(self._bcs[-1], each=True).real
+            forces = np.asarray(self.problem.reaction(self._bcs[-1], each=True)).real
             found += _at_points("point", structure.columns, forces)
         points, stiffnesses = structure.springs
         if len(points):

@@ -175,13 +175,13 @@ class Structure:
 
     @property
     def _facet_sets(self) -> list[MeshTags]:
-        return [part.facets for part in (*self.edges, *self.lines)]
+        return [edge.facets for edge in self.edges] + [line.facets for line in self.lines]
 
     @cached_property
     def _facet_groups(self) -> Overlay:
         return Overlay(self.mesh, self.n - 1, self._facet_sets)
 
-    def measure(self, kind: str, *parts: Edge | Line) -> ufl.Measure:
+    def measure(self, kind: str, *parts: Edge | Line, degree: int | None = None) -> ufl.Measure:
         """The measure "ds" or "dS" on some of `edges` and `lines`.
 
         Those may overlap, but the integrals of a form must all have the same tags.
@@ -189,7 +189,8 @@ class Structure:
         groups, sets = self._facet_groups, self._facet_sets
         chosen = {k for k, tags in enumerate(sets) if any(tags is part.facets for part in parts)}
         numbers = tuple(i for i, members in enumerate(groups.members) if chosen & set(members))
-        return ufl.Measure(kind, self.mesh, numbers, subdomain_data=groups.tags)
+        metadata = {} if degree is None else {"quadrature_degree": degree}
+        return ufl.Measure(kind, self.mesh, numbers, metadata, groups.tags)
 
     def along(
         self, line: Line, integrand: Callable[..., Expr], *fields: Expr, degree: int | None = None
@@ -201,10 +202,10 @@ class Structure:
         normal, is_outer = ufl.FacetNormal(self.mesh), on_boundary(self.mesh)[line.facets.indices]
         form = 0
         if anywhere(self.mesh.comm, is_outer.any()):
-            form += integrand(*fields, normal) * self.measure("ds", line)(degree=degree)
+            form += integrand(*fields, normal) * self.measure("ds", line, degree=degree)
         if anywhere(self.mesh.comm, not is_outer.all()):
             means = map(ufl.avg, fields)
-            form += integrand(*means, normal("+")) * self.measure("dS", line)(degree=degree)
+            form += integrand(*means, normal("+")) * self.measure("dS", line, degree=degree)
         return form
 
     def following(self, snap: Snap) -> "Structure":

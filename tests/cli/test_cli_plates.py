@@ -1,6 +1,5 @@
 """Real plates, probes, error bounds and modes from the command line, against classical values."""
 
-import json
 import re
 from pathlib import Path
 
@@ -28,20 +27,6 @@ def _in_empty_folder_without_pictures(tmp_path, monkeypatch):
     monkeypatch.setattr(Outputs, "plot", lambda *args, **kwargs: None)
     # The estimate of the error compiles further forms.
     monkeypatch.setattr(error_bounds, "_SMALL", 0)
-
-
-@pytest.fixture
-def run(capfd):
-    def summary(words):
-        capfd.readouterr()
-        assert main([*words.split(), "-o", "u", "--json"]) == 0
-        out, err = capfd.readouterr()
-        result = json.loads(out)
-        lines = [line for line in err.splitlines() if not line.startswith("basix-hm: note: ")]
-        assert lines == [f"basix-hm: warning: {warning}" for warning in result["warnings"]]
-        return result
-
-    return summary
 
 
 def square(side=1.0, size=3, place=lambda x: x):

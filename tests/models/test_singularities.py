@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import COMM
 
+from basix_hm.models.regions import Properties, Region
 from basix_hm.models.singularities import Singularities
 from basix_hm.models.structure import Edge, Kind, Structure
 
@@ -61,3 +62,23 @@ def test_corners(kinds, angle, under_a_force):
     assert not singular(angle, NONE)
     assert singular(angle, np.zeros((1, 2))) == under_a_force
     assert singular(angle + 28, NONE) == (kinds != (FREE, FREE))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "inside, nu, expected",
+    [
+        (lambda x, y: abs(x - 0.5) + abs(y - 0.5) < 2, 0.3, []),
+        (lambda x, y: x < 0.51, 0, []),
+        (lambda x, y: x < 0.51, 0.3, [(0.5, 1)]),
+        (lambda x, y: (abs(x - 0.5) < 0.26) & (y < 0.51), 0.3, [(0.25, 0.5), (0.75, 0.5)]),
+    ],
+)
+def test_steps_in_the_stiffness(inside, nu, expected):
+    """The edge y = 0 is simply supported, and the others are free."""
+    structure = plate(SIMPLE=lambda x, y: y)
+    cells = dolfinx.mesh.locate_entities(structure.mesh, 2, lambda x: inside(*x[:2]))
+    thick = Region("a", dolfinx.mesh.meshtags(structure.mesh, 2, cells, 1), Properties(rigidity=8))
+    structure = replace(structure, properties=Properties(poisson_ratio=nu), regions=(thick,))
+    found = Singularities(structure, NONE).of_moments
+    np.testing.assert_allclose(found, np.reshape(expected, (-1, 2)), atol=1e-12)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
@@ -37,10 +38,12 @@ _CONTOURS = 10
 # The two peaks of a symmetric mode differ by less than this, relatively.
 _TIE = 1e-6
 
+# By label: the colour, the dashes and the width of a line, and the colour and the shape of a point.
 _EDGE_STYLES: dict[str, Any] = {
-    "clamped": ("black", "-"),
-    "simply supported": ("C3", "-"),
-    "symmetry": ("C1", ":"),
+    "clamped": ("black", "-", 2.5),
+    "simply supported": ("C3", "-", 2.5),
+    "symmetry": ("C1", ":", 2.5),
+    "region": ("dimgrey", "-", 0.6),
 }
 _POINT_STYLES = {"point support": ("black", "^"), "point load": ("white", "X")}
 
@@ -101,6 +104,9 @@ def _colours(field: Field) -> dict[str, Any]:
     if not np.isfinite(size):
         return {}
     if min(-low, high) > _BOTH_SIGNS * size:
+        if len(field.singular):
+            # The flanks of peaks of one sign would still leave the other sign pale.
+            return {"cmap": "coolwarm", "norm": TwoSlopeNorm(0, low, high)}
         return {"cmap": "coolwarm", "vmin": -size, "vmax": size}
     room = (0.1 * size or 1) * (high - low <= _CONSTANT * size)
     return {"cmap": "viridis", "vmin": low - room, "vmax": high + room}
@@ -171,16 +177,16 @@ def _mark(panel: Axes, scene: Scene, field: Field, view: View) -> dict[str, Line
         return panel.plot(*coordinates, linestyle="", clip_on=False, in_layout=False, **style)[0]
 
     for k, (label, facets) in enumerate(scene.edges.items()):
-        colour, dashes = _EDGE_STYLES.get(label, (f"C{4 + k}", "-"))
+        colour, dashes, width = _EDGE_STYLES.get(label, (f"C{4 + k}", "-", 2.5))
         if len(axes) == 1:
             entries[label] = dots(facets[:, 0], color=colour, marker="s")
         elif not view.cut:
             lines = LineCollection(
-                list(facets), colors=colour, linestyles=dashes, linewidths=2.5, zorder=4
+                list(facets), colors=colour, linestyles=dashes, linewidths=width, zorder=4
             )
             lines.set_capstyle("round" if dashes == "-" else "butt")
             panel.add_collection(lines, autolim=False)
-            entries[label] = Line2D([], [], color=colour, linestyle=dashes, linewidth=2.5)
+            entries[label] = Line2D([], [], color=colour, linestyle=dashes, linewidth=width)
     for k, (label, x) in enumerate(scene.points.items()):
         colour, marker = _POINT_STYLES.get(label, (f"C{4 + k}", "D"))
         entries[label] = dots(
@@ -189,11 +195,13 @@ def _mark(panel: Axes, scene: Scene, field: Field, view: View) -> dict[str, Line
             marker=marker,
             markeredgecolor="black" if colour == "white" else "white",
         )
-    ring: dict[str, Any] = {"marker": "o", "markersize": 14, "fillstyle": "none"}
     if len(field.singular):
-        entries["singular peak"] = dots(field.singular, **ring, markeredgecolor="darkorange")
+        # A slab may have dozens.
+        small = {"marker": "o", "markersize": 4, "color": "gold", "markeredgecolor": "black"}
+        entries["singular peak"] = dots(field.singular, **small, markeredgewidth=0.5)
     if not _is_singular(field, scene):
         top = peak(field.low, field.high)
+        ring = {"marker": "o", "markersize": 14, "fillstyle": "none"}
         entries["extreme"] = dots(top.x[None], **ring, markeredgecolor="magenta")
     return entries
 
