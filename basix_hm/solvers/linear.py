@@ -46,8 +46,8 @@ class LinearProblem(petsc.LinearProblem):
         L: The linear form, or a list of them for a block system. None stands for zero.
         bcs: A boundary condition or a list of them, such as `[clamped(V)]`.
         solver: "direct" for a factorisation, "multigrid", or "auto" for the faster one that
-            applies. Multigrid needs a scalar or vector Li-Wu space and a matrix that is symmetric
-            and definite, or nearly so.
+            applies. Multigrid needs a Li-Wu space and a matrix that is symmetric and definite, or
+            nearly so. In a mixed space or blocks, that must hold for each field by itself.
         load: A vector from `point_load`, to be added to the right-hand side. For a block system,
             give a vector or None for each block. It is read at every solve.
         matrix: A square PETSc matrix to be added to that of `a`, such as k P^T P for springs, with

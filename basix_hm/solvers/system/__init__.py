@@ -5,7 +5,8 @@
 from the form's action (`matrix_free`), until it meets the tolerance or the limits of `precision`.
 `drift` says whether a set-up still serves a changed form, and `diagnosis` why a solve fails.
 
-`crossings` says where multigrid pays, and `with_multigrid`, which a direct solve does not import,
-sets it up. `projection` constrains combinations of DOFs, `free_constants` solves up to a constant,
-`added_matrix` is the user's term beside the form, and `vectors` fills and reads vectors.
+`crossings` says where multigrid pays. `with_multigrid` sets it up for one field and `field_split`
+for several; a direct solve imports neither. `projection` constrains combinations of DOFs,
+`free_constants` solves up to a constant, `added_matrix` is the user's term beside the form, and
+`vectors` fills and reads vectors.
 """

@@ -72,7 +72,7 @@ class Corrector:
         report: Report,
     ) -> None:
         self._operator, self._ksp, self._report = operator, ksp, report
-        self._weights, self._root = weights, root
+        self.weights, self._root = weights, root
         self._r, self._step = operator.vector(), operator.vector()
         self._reduction = _REDUCTIONS[0]
         self.near_inverse = self._calibrated = False
@@ -81,7 +81,7 @@ class Corrector:
         self.extend: Callable[[PETSc.Vec, PETSc.Vec], None] | None = None
 
     def _norm(self, x: PETSc.Vec) -> float:
-        return self._operator.norm(x, self._weights)
+        return self._operator.norm(x, self.weights)
 
     def _softest(self) -> tuple[PETSc.Vec, float]:
         """The preconditioner's solution for a random load, and its energy. Sets the residual.
@@ -98,7 +98,7 @@ class Corrector:
         self._check_energy(x, energy)
         self._ksp.getPC().apply(self._r, self._step)
         # Scaled by the diagonal, a field in small units counts as much as any other.
-        scales = self._weights, self._root
+        scales = self.weights, self._root
         errors = [operator.norm(self._step, s) / (operator.norm(x, s) or np.nan) for s in scales]
         if good := bool(np.max(errors) <= _REDUCTIONS[0]):
             self.factor_error, self._calibrated = max(errors), True
@@ -114,23 +114,25 @@ class Corrector:
             self._check_energy(*self._softest())
             self.calibrate()
 
-    def calibrate(self) -> None:
+    def calibrate(self, weights: PETSc.Vec | None = None) -> None:
         """Find how far the Krylov solver must go to see every error, or raise if it never does.
 
         The zero solution is sought from a random guess. What the preconditioner misses stays.
+        Other `weights` may measure that guess.
         """
-        scale, zero = self._weights.copy(), self._operator.vector()
+        weights = weights or self.weights
+        scale, zero = weights.copy(), self._operator.vector()
         scale.reciprocal()
         zero.set(0)
         error = random_vector(self._operator, scale, 3)
-        size = self._norm(error)
+        size = self._operator.norm(error, weights)
         # Each mode starts with about 1/sqrt(unknowns) of the error; by chance with far less.
         goal = _REDUCTIONS[0] * size / np.sqrt(error.size)
         stricter, grace = iter(_REDUCTIONS[1:]), True
         while size > goal:
             self._operator.residual(zero, error, self._r)
             self._correct(error, self._reduction)
-            previous, size = size, self._norm(error)
+            previous, size = size, self._operator.norm(error, weights)
             if not (size < _STALLED * previous or grace):
                 self._reduction = next(stricter, 0.0)
                 if not self._reduction:
@@ -247,7 +249,7 @@ class Corrector:
     @cached_property
     def _least_energy(self) -> float:
         """About the least energy of a function of norm 1, by one step of inverse iteration."""
-        load, soft = random_vector(self._operator, self._weights, 8), self._operator.vector()
+        load, soft = random_vector(self._operator, self.weights, 8), self._operator.vector()
         self._ksp.getPC().apply(load, soft)
         return abs(soft.dot(load)) / self._norm(soft) ** 2
 

@@ -17,8 +17,8 @@ from basix_hm.fem.sites import owned_sites
 from basix_hm.multigrid.algebraic import use_algebraic_multigrid
 from basix_hm.parallel import petsc_cleanup
 from basix_hm.parallel.collective import anywhere
-from basix_hm.solvers.errors import ConvergenceError, not_converged
-from basix_hm.solvers.system.corrections import FLOOR, Corrector
+from basix_hm.solvers.errors import ConvergenceError
+from basix_hm.solvers.system.corrections import Corrector
 from basix_hm.solvers.system.matrix_checks import random_vector
 from basix_hm.solvers.system.matrix_free import MatrixFree
 from basix_hm.solvers.system.vectors import owned, set_owned
@@ -26,8 +26,10 @@ from basix_hm.solvers.system.with_multigrid import Cycle
 
 # A field below this part of the largest is hardly seen by the norm of the whole solution.
 _SMALL = 0.1
-# Each correction of such a field aims at least this far down, and so many may be needed.
-_LEAST_REDUCTION, _MOST_CORRECTIONS = 1e-2, 8
+# A correction of such a field that leaves more than this part of its error has stalled.
+_STALLED = 0.5
+# It aims this far below the tolerance, since one cycle only estimates the error.
+_OVERSHOOT = 0.1
 
 
 class _Field(NamedTuple):
@@ -174,36 +176,28 @@ class FieldSplit:
         return weights
 
     def correct_small_fields(
-        self,
-        pc: PETSc.PC,
-        corrector: Corrector,
-        weights: PETSc.Vec,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
-        rtol: float,
+        self, pc: PETSc.PC, corrector: Corrector, b: PETSc.Vec, x: PETSc.Vec, rtol: float
     ) -> None:
         """Go on with a solution x until each field by itself has the relative error rtol.
 
         GMRES minimises one norm of all fields, and so neglects one that is small in its units.
-        The residual of that field alone has a correction of its own size.
+        The residual of that field alone has a correction of its own size. A field that is zero
+        but for round-off is left as soon as its corrections stall.
         """
-        sizes, operator = self._sizes(x, weights), self._operator
-        small = sizes < _SMALL * sizes.max()
+        operator, weights = self._operator, corrector.weights
+        sizes, iterations = self._sizes(x, weights), corrector.iterations
         r, step, load = (operator.vector() for _ in range(3))
-        iterations, worst = corrector.iterations, np.inf
-        for _ in range(_MOST_CORRECTIONS if small.any() else 0):
-            operator.residual(b, x, r)
-            pc.apply(r, step)
-            errors = small * self._sizes(step, weights) / np.where(sizes > 0, sizes, np.inf)
-            previous, worst = worst, errors.max()
-            if worst <= rtol or previous / 2 < worst <= FLOOR:
-                return
-            i = int(errors.argmax())
-            self._only(i, owned(r)[self._fields[i].unknowns], load)
-            step.set(0)
-            corrector.solve(load, step, min(_SMALL * rtol / worst, _LEAST_REDUCTION), confirm=False)
-            corrector.iterations = iterations = iterations + corrector.iterations
-            x.axpy(1, step)
-            sizes = self._sizes(x, weights)
-        if small.any():
-            raise not_converged(f"The error of a small field stays at {worst:.0e} of its size.")
+        for i in np.flatnonzero((sizes > 0) & (sizes < _SMALL * sizes.max())):
+            previous = np.inf
+            while True:
+                operator.residual(b, x, r)
+                pc.apply(r, step)
+                error = self._sizes(step, weights)[i] / self._sizes(x, weights)[i]
+                if not rtol < error < _STALLED * previous:
+                    break
+                self._only(i, owned(r)[self._fields[i].unknowns], load)
+                step.set(0)
+                corrector.solve(load, step, _OVERSHOOT * rtol / error, confirm=False)
+                x.axpy(1, step)
+                previous, iterations = error, iterations + corrector.iterations
+        corrector.iterations = iterations

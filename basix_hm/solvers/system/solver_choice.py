@@ -274,20 +274,22 @@ class SolverChoice:
                 corrector.check_regular()
         elif not (use_cg and ksp.getType() == "cg"):
             self._report("checking the preconditioner")
-            most = ksp.max_it
-            if self._request == "auto" and self._several_fields and not self._costly:
-                ksp.max_it = min(most, _MOST_OF_A_SPLIT)
-            try:
-                corrector.calibrate()
-            finally:
-                ksp.max_it = most
+            self._calibrate(corrector)
 
-    def finish(
-        self, corrector: Corrector, weights: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec, rtol: float
-    ) -> None:
+    def _calibrate(self, corrector: Corrector) -> None:
+        if not (self.name == "multigrid" and self._split):
+            corrector.calibrate()
+            return
+        usual = corrector.most_iterations
+        if self._request == "auto" and not self._costly:
+            corrector.most_iterations = min(usual, _MOST_OF_A_SPLIT)
+        corrector.calibrate(self._split.in_common_units(self._ksp.getPC(), corrector.weights))
+        corrector.most_iterations = usual
+
+    def finish(self, corrector: Corrector, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
         """After `corrector` has solved for x, see to the fields that it may have neglected."""
         if self.name == "multigrid" and self._split:
-            self._split.correct_small_fields(self._ksp.getPC(), corrector, weights, b, x, rtol)
+            self._split.correct_small_fields(self._ksp.getPC(), corrector, b, x, rtol)
 
     def keep_set_up(self, corrector: Corrector) -> None:
         """Note that the preconditioner goes on to serve a matrix that has changed a little."""

@@ -336,7 +336,7 @@ class System:
                     # A fresh factorisation has no use for a guess.
                     guess = guess if kept or self.choice.name == "multigrid" else None
                     corrector.solve(b, x, rtol, guess, confirm)
-                    self.choice.finish(corrector, self.weights, b, x, rtol)
+                    self.choice.finish(corrector, b, x, rtol)
                 return corrector.iterations
             except (UnsolvableError, OutOfMemoryError):
                 raise
