@@ -73,7 +73,7 @@ def extrapolated[Solution](
     # This solve only gives the shapes and the scales. What it warns of may pass with refinement.
     with warnings.catch_warnings(action="ignore"):
         first = measure(solve(structure))
-    finest: list[Solution] = []
+    finest: list[tuple[Solution, Quantities]] = []
     sizes = [quantity.values.size for quantity in first.values()]
     # Results in different units become one vector of numbers near one.
     scales = np.repeat(
@@ -82,9 +82,11 @@ def extrapolated[Solution](
     atol = np.repeat([0 if q.must_converge else np.inf for q in first.values()], sizes)
 
     def vector(mesh: Mesh, tags: list[MeshTags]) -> Array:
-        # If a solve fails, the one before it stays.
-        finest[:] = [solve(structure.on(mesh, tags))]
-        return np.concatenate([q.values.ravel() for q in measure(finest[0]).values()]) / scales
+        solution = solve(structure.on(mesh, tags))
+        quantities = measure(solution)
+        # If either of those fails, the solution before stays.
+        finest[:] = [(solution, quantities)]
+        return np.concatenate([q.values.ravel() for q in quantities.values()]) / scales
 
     limit = basix_hm.extrapolate(
         vector,
@@ -99,8 +101,9 @@ def extrapolated[Solution](
     )
     bounds = np.maximum(limit.error, min(_ROUND_OFF, tolerance.rtol) * np.abs(limit.value))
     values, errors = (np.split(a * scales, np.cumsum(sizes)) for a in (limit.value, bounds))
-    last = zip(measure(finest[0]).items(), values, errors, strict=False)
-    return finest[0], {
+    solution, quantities = finest[0]
+    last = zip(quantities.items(), values, errors, strict=False)
+    return solution, {
         name: q._replace(
             values=v.reshape(q.values.shape), errors=e.reshape(q.values.shape) + q.least_errors
         )

@@ -19,6 +19,10 @@ from basix_hm.solvers.components import components, dofs_of_one
 from basix_hm.solvers.system.system import System
 from basix_hm.solvers.system.vectors import owned
 
+# The last correction is tiny beside the solution, so this relative error does. Asked for more, its
+# solve may stall in the round-off of small cells.
+_FEW_DIGITS = 1e-4
+
 # One total, or one for each component or point. It is complex where PETSc is.
 type Force = float | NDArray[np.float64]
 
@@ -41,7 +45,7 @@ class Reactions:
         correction.set(0)
         # Projected anew for each residual, the forces on a slanted wall would drown that load.
         system.operator.project(unbalanced, moved)
-        system.solve(moved, correction, confirm=False)
+        system.solve(moved, correction, _FEW_DIGITS, confirm=False)
         system.operator.unconstrained(correction, moved)
         ends = np.cumsum([owned_size(V) for V in self._spaces])
         self._forces = np.split(owned(unbalanced) - owned(moved), ends[:-1])

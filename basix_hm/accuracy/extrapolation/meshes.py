@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
+from scipy.spatial import KDTree
 
 from basix_hm.checks.roundoff import loss_factor
-from basix_hm.fem.dofmaps import cell_dofs
+from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
 from basix_hm.mesh.grading import angles_at, corner_points, graded
 from basix_hm.mesh.labels import Tags, for_each
 from basix_hm.mesh.locating import located
@@ -22,11 +23,14 @@ from basix_hm.reference.nodal import nodal_basis
 
 # A ring is one more halving of the edges at a point. The error from a wide corner or the end of a
 # support falls only about as h, so each mesh adds enough rings to keep up with a high degree.
-# That from a force, a narrow corner or one of a region falls about as h^2, and there are many.
+# That from a force or the corner of a region falls about as h^2, and from a narrow corner faster.
 WIDE_RINGS, FORCE_RINGS, NARROW_RINGS = 5, 2, 1
 WIDE_ORDER, OTHER_ORDER = 1, 2
 # In degrees: right angles are narrow, also those between chords of curves.
 NARROW = 110
+# A polygon with more corners that are this near to straight is not graded towards them: rings at
+# all of them would cost more than finer meshes do.
+NEARLY_STRAIGHT, MOST_NEARLY_STRAIGHT = 15, 24
 # A mesh of fewer than CELLS_ACROSS^n cells is coarse: it may miss a load altogether.
 CELLS_ACROSS = 14
 # Further rings would gain less than round-off loses in their tiny cells.
@@ -105,7 +109,9 @@ class FinerMeshes:
         # A spring does no harm where a support holds the structure anyway.
         held = np.zeros(len(self._points))
         for V, bc in record.conditions:
-            held[which[np.isin(cell_dofs(V, cells), bc.dof_indices()[0]).any(axis=(1, 2))]] = 1
+            values = [dof.order == 0 for dof in li_wu_basis(V, "A condition").dofs]
+            is_fixed = np.isin(cell_dofs(V, cells)[:, values], bc.dof_indices()[0])
+            held[which[is_fixed.any(axis=(1, 2))]] = 1
         smallest = _smallest_cell(record)
         room = np.floor(np.log2(h / smallest)) if smallest else np.inf
         self._room = np.where(comm.allreduce(held), np.inf, room)
@@ -141,10 +147,18 @@ def _targets(
     if is_flag and not grade:
         return np.zeros((0, 3)), np.zeros(0, int)
     forces = agreed_points(mesh.comm, [] if is_flag else grade, 0, n, 1)[0]
-    groups = [(forces[:, :n], FORCE_RINGS), (corner_points(mesh, tags), NARROW_RINGS)]
+    corners = corner_points(mesh, tags)
+    # What is a corner without the tags of cells belongs to the boundary or to a line.
+    of_lines = corner_points(mesh, for_each(tags, lambda one: one if one.dim < n else None))
+    of_regions = corners[KDTree(of_lines).query(corners)[0] > 0]
+    groups = [(forces[:, :n], FORCE_RINGS), (of_regions, FORCE_RINGS)]
     if n == 2:
-        strong = corner_points(mesh, for_each(tags, lambda one: one if one.dim < n else None))
-        groups.append((strong[angles_at(mesh, strong) > NARROW], WIDE_RINGS))
+        angles = angles_at(mesh, of_lines)
+        left_out = abs(angles - 180) < NEARLY_STRAIGHT
+        left_out &= np.count_nonzero(left_out) > MOST_NEARLY_STRAIGHT
+        of_lines, angles = of_lines[~left_out], angles[~left_out]
+        groups.append((of_lines[angles > NARROW], WIDE_RINGS))
+    groups.append((of_lines, NARROW_RINGS))
     listed = np.concatenate([points for points, _ in groups])
     points, places = np.unique(listed, axis=0, return_inverse=True)
     rings = np.zeros(len(points), int)
