@@ -1,7 +1,8 @@
 """How honest and how quick `extrapolate` is: `python benchmarks/error_bars.py [part ...]`.
 
-The parts are tuned, other, targets and sooner. Together they take about ten minutes on one idle
-core. It fails if an error is above its bound and there was no warning.
+The parts are tuned, other, curved, targets and sooner. Together they take about a quarter of an
+hour on one idle core.
+It fails if an error is above its bound and there was no warning.
 """
 
 import sys
@@ -9,6 +10,7 @@ import time
 import warnings
 from typing import NamedTuple
 
+import curved_values
 import numpy as np
 import ufl
 from known_values import (
@@ -17,7 +19,6 @@ from known_values import (
     laplacian,
     pick,
     plate_on_circles,
-    problem,
     round_plate,
     spectrum,
 )
@@ -26,9 +27,13 @@ from run import head, row
 
 import basix_hm
 
-# The numbers of the problems. The rule was tuned on problems below 2000, and on none of the others,
-# which are of the same kinds.
-PROBLEMS = {"tuned": range(300), "other": range(2000, 2300)}
+# The kinds of the problems, which take turns, and their numbers, which seed all else. The rule was
+# tuned on problems below 2000, and on none of the others.
+PROBLEMS = {
+    "tuned": (KINDS, range(300)),
+    "other": (KINDS, range(2000, 2300)),
+    "curved": (curved_values.KINDS, range(4000, 4084)),
+}
 # By dimension, about the most unknowns. Some runs end there, which tests the bound of such a run.
 UNKNOWNS = {1: 5_000, 2: 120_000, 3: 120_000}
 # Errors below this share are round-off, or the solver's.
@@ -46,9 +51,10 @@ class Outcome(NamedTuple):
     ratios: list[float]
 
 
-def run(number):
+def run(kinds, number):
     """Solve a problem to a random tolerance, and print its row."""
-    case, kind = problem(number), KINDS[number % len(KINDS)].__name__.replace("_", " ")
+    make = kinds[number % len(kinds)]
+    case, kind = make(np.random.default_rng(number)), make.__name__.replace("_", " ")
     (m, degree), n = case.element, case.mesh.topology.dim
     rng = np.random.default_rng([number, 1])
     rtol = pick(rng, [1e-2, 1e-3, 1e-4] if degree == m else [1e-3, 1e-4, 1e-5, 1e-6])
@@ -78,7 +84,8 @@ def run(number):
 def bounds(name):
     """Print a row for each problem, and a summary. Returns the number of unwarned misses."""
     head(name, "problem", "n, m, degree", "rtol", "cells", "warned", "bound / error")
-    outcomes = [run(number) for number in PROBLEMS[name]]
+    kinds, numbers = PROBLEMS[name]
+    outcomes = [run(kinds, number) for number in numbers]
     groups = {kind: [o for o in outcomes if o.kind == kind] for kind, *_ in outcomes}
     groups["lowest degree"] = [o for o in outcomes if o.is_lowest]
     groups["higher degrees"] = [o for o in outcomes if not o.is_lowest]
@@ -95,7 +102,7 @@ def bounds(name):
 
 
 def targets():
-    """A corner, and curves at every degree, to 1e-5."""
+    """A corner, and curved cells at several degrees, to 1e-5."""
     head("to 1e-5", "degree", "unknowns", "error", "bound")
 
     def report(name, degree, quantity, first, exact, **options):
@@ -117,8 +124,9 @@ def targets():
         (0.5, ["clamped", "free"]),
         (0.5, ["simply_supported", "free"]),
     ]:
-        for degree in (2, 3, 4, 5):
-            (first, snap), name = annulus(hole, 3), f"{'ring' if hole else 'disc'}, {conditions[0]}"
+        for degree in (3, 4, 5):
+            (first, snap), name = annulus(hole, 2), f"{'ring' if hole else 'disc'}, {conditions[0]}"
+            first = basix_hm.curved_mesh(first, snap, degree)
             quantity = plate_on_circles(degree, hole, conditions, [(hole, 0)])
             exact = round_plate(hole, conditions, [max(hole, 1e-30)])[0]
             report(name, degree, quantity, first, exact, snap=snap)

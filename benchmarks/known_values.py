@@ -319,25 +319,28 @@ def jump(rng):
     return Problem(name, (m, degree), first, quantity, exact(values))
 
 
-def round_plate(hole, conditions, radii):
-    """The deflection of a disc or a ring under load 1. `conditions` names those on its circles."""
+def round_plate(hole, conditions, radii, row=0):
+    """The deflection of a disc or a ring under load 1. `conditions` names those on its circles.
+
+    Rows 1 to 4 give the slope, the moment, the shear and the Laplacian instead.
+    """
 
     def terms(r):
-        """Of r^4 / 64, 1, r^2, log r and r^2 log r: the values, slopes, moments and shears."""
+        """Of r^4 / 64, 1, r^2, log r and r^2 log r: those rows."""
         log = np.log(r)
         u = np.array([r**4 / 64, 1, r**2, log, r**2 * log])
         slope = np.array([r**3 / 16, 0, 2 * r, 1 / r, 2 * r * log + r])
         curvature = np.array([3 * r**2 / 16, 0, 2, -1 / r**2, 2 * log + 3])
         rows = u, slope, curvature + POISSON_RATIO * slope / r, [r / 2, 0, 0, 0, 4 / r]
-        return np.array(rows)[:, : 5 if hole else 3]
+        return np.array([*rows, curvature + slope / r])[:, : 5 if hole else 3]
 
     vanish = {"clamped": [0, 1], "simply_supported": [0, 2], "free": [2, 3]}
     rows = np.vstack([terms(r)[vanish[c]] for r, c in zip((1, hole), conditions, strict=False)])
     weights = [1, *np.linalg.solve(rows[:, 1:], -rows[:, 0])]
-    return [terms(r)[0] @ weights for r in radii]
+    return [terms(r)[row] @ weights for r in radii]
 
 
-def plate_on_circles(degree, hole, conditions, points):
+def plate_on_circles(degree, hole, conditions, points, read=basix_hm.evaluate):
     """The quantity whose limit `round_plate` gives."""
 
     def quantity(domain):
@@ -352,7 +355,7 @@ def plate_on_circles(degree, hole, conditions, points):
             for name, side in zip(conditions, (outer, ~outer), strict=False)
             if name != "free"
         ]
-        return basix_hm.evaluate(basix_hm.LinearProblem(a, v * ufl.dx, bcs).solve(), points)
+        return read(basix_hm.LinearProblem(a, v * ufl.dx, bcs).solve(), points)
 
     return quantity
 
@@ -368,6 +371,15 @@ def curved_plate(rng):
     return Problem(", ".join(conditions), (2, degree), first, quantity, reference, {"snap": snap})
 
 
+def disc_eigenvalue(m):
+    """The first of the clamped unit disc, for m = 1 or 2."""
+
+    def plate_equation(k):
+        return special.j0(k) * special.i1(k) + special.j1(k) * special.i0(k)
+
+    return optimize.brentq([special.j0, plate_equation][m - 1], 2, 4, xtol=1e-15) ** (2 * m)
+
+
 def clamped_disc(rng):
     """For any m, three values under load 1; or for m < 3 the first eigenvalue."""
     m, degree = pick(rng, ELEMENTS[2][:-2])
@@ -379,13 +391,9 @@ def clamped_disc(rng):
         uh = basix_hm.LinearProblem(a, v * ufl.dx, [basix_hm.clamped(V)]).solve()
         return basix_hm.evaluate(uh, points)
 
-    def plate_equation(k):
-        return special.j0(k) * special.i1(k) + special.j1(k) * special.i0(k)
-
     name, values = "load", ((1 - (points**2).sum(axis=1)) / 4) ** m / factorial(m) ** 2
     if m < 3 and rng.integers(2):
-        root = optimize.brentq([special.j0, plate_equation][m - 1], 2, 4, xtol=1e-15)
-        name, quantity, values = "eigenvalue", spectrum((m, degree), 1), [root ** (2 * m)]
+        name, quantity, values = "eigenvalue", spectrum((m, degree), 1), [disc_eigenvalue(m)]
     return Problem(name, (m, degree), first, quantity, exact(values), {"snap": snap})
 
 
@@ -427,8 +435,3 @@ def two_spans(rng):
 
 KINDS = [uniform_load, wave, eigenvalues, moments, point_force, jump, two_spans]
 KINDS += [reentrant_corner, supported_corner, curved_plate, clamped_disc]
-
-
-def problem(number):
-    """The kinds take turns, and the number seeds all else."""
-    return KINDS[number % len(KINDS)](np.random.default_rng(number))

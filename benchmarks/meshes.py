@@ -32,7 +32,7 @@ def _by_gmsh(draw):
     return x.reshape(-1, 3)[np.argsort(tags), :2], cells
 
 
-def _from_arrays(x, cells):
+def from_arrays(x, cells):
     n = x.shape[1]
     element = basix.ufl.element("P", ["interval", "triangle", "tetrahedron"][n - 1], 1, shape=(n,))
     return mesh.create_mesh(COMM, cells.astype(np.int64), ufl.Mesh(element), x)
@@ -65,7 +65,7 @@ def make(shape, n, size):
     if COMM.rank == 0:
         is_jittered = shape in ("irregular", "cantilever")
         x, cells = _jittered(n, size) if is_jittered else _cut_square(shape, size)
-    domain = _from_arrays(x, cells)
+    domain = from_arrays(x, cells)
     if shape == "cantilever":
         return domain, mesh.locate_entities_boundary(domain, n - 1, lambda x: x[0] < 1e-9)
     return domain, None
@@ -88,7 +88,7 @@ def start(shape, n, size, seed=0):
     if shape == "gmsh":
         return polygon([(0, 0), (1, 0), (1, 1), (0, 1)], size)
     if shape == "irregular":
-        return _from_arrays(*_jittered(n, size, seed))
+        return from_arrays(*_jittered(n, size, seed))
     return make(shape, n, size)[0]
 
 
@@ -102,7 +102,7 @@ def polygon(corners, size):
         geo.addPlaneSurface([geo.addCurveLoop(lines)])
         geo.synchronize()
 
-    return _from_arrays(*_by_gmsh(draw))
+    return from_arrays(*_by_gmsh(draw))
 
 
 def annulus(hole, size):
@@ -120,4 +120,4 @@ def annulus(hole, size):
         r = np.linalg.norm(x, axis=0)
         return x * np.where(r > (1 + hole) / 2, 1, hole) / r
 
-    return _from_arrays(*_by_gmsh(draw)), snap
+    return from_arrays(*_by_gmsh(draw)), snap

@@ -15,7 +15,8 @@ from basix_hm.mesh.facets import entities_of
 from basix_hm.mesh.known_shape import known_shape
 from basix_hm.mesh.labels import Tags
 from basix_hm.mesh.snapping import Snap
-from basix_hm.mesh.state import state_of
+from basix_hm.mesh.state import observed, state_of
+from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 
 
@@ -61,9 +62,13 @@ def following(mesh: Mesh, snap: Snap | None, tags: Tags) -> Iterator[bool]:
 def check_derivative(uh: fem.Function, k: int, cells: Indices) -> None:
     """For derivatives of order k that are read in some cells. Collective.
 
-    A higher degree resolves the polygon's corners, where those of order above m are infinite.
+    On curved cells they feel the error of the geometry, which an error bound must know. On straight
+    ones a higher degree resolves the polygon's corners, where those of order above m are infinite.
     """
     basis, mesh = check_function(uh, "evaluate"), uh.function_space.mesh
+    if geometry_degree(mesh) > 1 and anywhere(mesh.comm, survey(mesh).is_curved[cells].any()):
+        record = observed(mesh)
+        record.order_at_curves = max(record.order_at_curves, k)
     if k <= basis.m or basis.key.is_lowest or basis.n == 1 or geometry_degree(mesh) > 1:
         return
     on_curve = entities_of(mesh, boundary_shape(mesh).curved, 0)

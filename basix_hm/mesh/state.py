@@ -70,6 +70,7 @@ class Observations:
         is_hinged: Whether a condition prescribes a function on facets but leaves its slope free.
         reads_constants: Whether `evaluate` has read a derivative that is constant in each cell,
             away from the vertices.
+        order_at_curves: The highest order of the derivatives that were read in curved cells.
     """
 
     elements: set[ElementKey] = field(default_factory=set)
@@ -77,6 +78,7 @@ class Observations:
     cut_share: float = 0.0
     is_hinged: bool = False
     reads_constants: bool = False
+    order_at_curves: int = 0
 
 
 _open: dict["Mesh", Observations] = {}

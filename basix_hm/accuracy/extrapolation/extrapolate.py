@@ -19,6 +19,7 @@ from basix_hm.accuracy.extrapolation.history import History, Rule
 from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, limit_of
 from basix_hm.accuracy.extrapolation.meshes import FinerMeshes, Level, hinged_order, is_coarse
 from basix_hm.accuracy.extrapolation.result import Extrapolation, Step
+from basix_hm.mesh.cells import geometry_degree
 from basix_hm.mesh.labels import Tags, check_tags
 from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.state import Observations, observing
@@ -36,6 +37,7 @@ RANKS_AGREE = 1e-10
 # A jump is named as an obstacle if it takes up this share of the tolerance.
 _NOTABLE = 0.1
 _JUMP = " A load or a coefficient jumps inside cells. Make the first mesh follow the jump."
+_LOW_DEGREE = " The derivatives that are read at a curve need a geometry of higher degree."
 _CONSTANTS = (
     "The quantity reads a derivative that is constant in each cell, so it may tend for many meshes "
     "to that at a vertex nearby. Use recover=True, or a higher degree."
@@ -62,16 +64,16 @@ def extrapolate(
     Args:
         quantity: Called as `quantity(mesh)`, or with `tags` as `quantity(mesh, tags)`. It
             returns a number or an array, the same on all ranks.
-        mesh: The coarsest mesh.
+        mesh: The coarsest mesh. If it has curved cells, so have the finer ones.
         rtol: The relative error to reach in each entry. One that cannot be told from zero is
             measured against the largest entry.
         atol: An absolute error that is also enough, for all entries or for each. An entry with
             an infinite one gets a bound, but no more meshes.
         tags: `MeshTags`, or a list, tuple or dict of them, to carry to each mesh.
-        grade: Whether to refine more towards corners, tagged points and the ends of tagged lines.
-            Points (count, n), such as columns, are graded towards as well as those.
+        grade: Whether to refine more towards tagged points, and the corners of the domain and of
+            tagged lines and regions. Points (count, n), such as columns, are added to those.
         snap: A map from points (3, count) near the boundary to points on the true one, such as
-            `read_mesh(...).snap`. Without it the limit is that for the polygon of `mesh`.
+            `read_mesh(...).snap`. Without it the limit is that for the shape of `mesh` as given.
         max_cells: The largest mesh to make. Default: 600,000 cells in 2D and 300,000 in 3D at the
             lowest degree, and fewer at a higher one.
         progress: Whether to report each mesh on stderr.
@@ -122,7 +124,7 @@ def extrapolate(
             computed = _checked(comm, returned, history.steps, atol)
             rule = _rule(level, record, corner_order, is_curved)
             # All meshes may put a jump in the same wrong place, so their values cannot show that.
-            history.add(cells, computed, rule, record.cut_share)
+            history.add(cells, computed, rule, _fastest(level.mesh, record, atol), record.cut_share)
             if progress and comm.rank == 0:
                 line = f"{cells} cells: relative error {history.relative(np.isfinite(atol)):.1e}"
                 print(f"[{time.perf_counter() - start:7.1f} s] {line}", file=sys.stderr, flush=True)
@@ -134,6 +136,7 @@ def extrapolate(
             most = max_cells or _default_max_cells(n, record)
             if obstacle := _obstacle(history, enough, cells * 2**n, most):
                 obstacle += _JUMP * (record.cut_share > _NOTABLE * rtol)
+                obstacle += _LOW_DEGREE * (record.order_at_curves >= geometry_degree(mesh))
                 break
             meshes.learn(level.mesh, record)
 
@@ -148,13 +151,27 @@ def extrapolate(
 
 
 def _rule(level: Level, record: Observations, corner_order: float, is_curved: bool) -> Rule:
-    """`limit_of`, with the ratios of errors from mesh to mesh that are known beforehand."""
+    """`limit_of`, with the slow terms of the error that are known beforehand."""
     slowest = min(level.slowest, level.shrinking**corner_order if record.is_hinged else np.inf)
+    degree = geometry_degree(level.mesh)
+    if is_curved and degree > 1:
+        # That of the geometry falls at least as h^degree, also where a wall's curvature counts.
+        slowest = min(slowest, 2.0**degree)
+    return partial(limit_of, slowest=slowest, is_curved=is_curved and degree == 1)
+
+
+def _fastest(mesh: Mesh, record: Observations, atol: ArrayLike) -> ArrayLike:
+    """The largest ratio of the errors from mesh to mesh that can last, for all entries or each."""
     # At best an error falls as the square of that in H^m. In 1D the element is Hermite's, whose
     # degree is at least 2m - 1.
     orders = (max(key.subdegree - key.m + 1, key.m * (key.n == 1)) for key in record.elements)
     fastest = 4 ** max(orders, default=np.inf)
-    return partial(limit_of, slowest=slowest, fastest=fastest, is_curved=is_curved)
+    if not record.order_at_curves:
+        return fastest
+    # A derivative at a wall is no better than the same derivative of the wall's shape. We cannot
+    # tell which entries those are. If some need not converge, they are the likely ones.
+    at_wall = min(fastest, 2.0 ** (geometry_degree(mesh) + 1 - record.order_at_curves))
+    return np.where(np.isinf(atol) | ~np.isinf(atol).any(), at_wall, fastest)
 
 
 def _obstacle(history: History, enough: bool, next_cells: int, most: int) -> str | None:

@@ -12,8 +12,8 @@ from basix_hm.accuracy.extrapolation.result import Step
 # Below this order a singularity is to blame for the cost, and the warning says so.
 SLOW_ORDER = 1.7
 
-# From a sequence and the size of its noise to its limit.
-type Rule = Callable[[NDArray[np.float64], float], Limit]
+# From a sequence, the size of its noise and the largest ratio that can last, to its limit.
+type Rule = Callable[[NDArray[np.float64], float, float], Limit]
 
 
 class History:
@@ -23,14 +23,22 @@ class History:
         self.steps: list[Step] = []
         self._rtol, self._atol = rtol, atol
 
-    def add(self, cells: int, computed: NDArray[Any], rule: Rule, hidden_share: float) -> None:
+    def add(
+        self,
+        cells: int,
+        computed: NDArray[Any],
+        rule: Rule,
+        fastest: ArrayLike,
+        hidden_share: float,
+    ) -> None:
         """Extrapolate each entry with one more mesh, whose error has a share that none can show."""
         terms = np.array([*(step.computed for step in self.steps), computed])
         # Entries share the round-off of the largest, and what is below atol may be round-off too.
         atol = np.where(np.isfinite(self._atol), self._atol, 0)
         noise = np.broadcast_to(np.maximum(NOISE * abs(computed).max(), atol), computed.shape)
-        pairs = zip(terms.reshape(len(terms), -1).T, noise.flat, strict=True)
-        limits = [_complex_limit(*pair, rule) for pair in pairs]
+        ratios = np.broadcast_to(fastest, computed.shape)
+        entries = zip(terms.reshape(len(terms), -1).T, noise.flat, ratios.flat, strict=True)
+        limits = [_complex_limit(rule, *entry) for entry in entries]
         value, error, order = (
             np.reshape(column, computed.shape) for column in zip(*limits, strict=True)
         )
@@ -85,11 +93,11 @@ class History:
         return ""
 
 
-def _complex_limit(terms: NDArray[Any], noise: float, rule: Rule) -> Limit:
-    real = rule(terms.real, noise)
+def _complex_limit(rule: Rule, terms: NDArray[Any], noise: float, fastest: float) -> Limit:
+    real = rule(terms.real, noise, fastest)
     if not np.iscomplexobj(terms):
         return real
-    imaginary = rule(terms.imag, noise)
+    imaginary = rule(terms.imag, noise, fastest)
     return Limit(
         real.value + 1j * imaginary.value, np.hypot(real.error, imaginary.error), real.order
     )

@@ -45,9 +45,9 @@ HIDDEN = 1 / 5, 1 / 50
 SMOOTH = 8
 # Changes below this share of the value may be round-off or the solver's error, which do not shrink.
 NOISE = 1e-6
-# Round-off may end a fast convergence at this share, unless the changes have already passed it.
-# No bound is below the second.
-LIKELY_ROUNDING, ROUNDING = 1e-10, 1e-12
+# Round-off, or the error of an iterative solver, may end a fast convergence at this share, unless
+# the changes have already passed it. No bound is below the second.
+LIKELY_ROUNDING, ROUNDING = 2e-9, 1e-12
 
 
 class Limit(NamedTuple):
@@ -62,8 +62,8 @@ class Limit(NamedTuple):
 def limit_of(
     terms: Floats,
     noise: float = 0,
-    slowest: float = np.inf,
     fastest: float = FASTEST,
+    slowest: float = np.inf,
     is_curved: bool = False,
 ) -> Limit:
     """Extrapolate a sequence. The bound is infinite if it does not settle.
@@ -71,8 +71,8 @@ def limit_of(
     Args:
         terms: The values on all meshes, from the coarsest.
         noise: The size below which a value may be all round-off.
-        slowest: The ratio of a term that is known to be there, though others may hide it.
         fastest: The largest ratio that can last.
+        slowest: The ratio of a term that is known to be there, though others may hide it.
         is_curved: Whether straight cells approach a curve, so that c h^2 is sure to lead.
     """
     if len(terms) < FEWEST_TERMS:
