@@ -1,66 +1,67 @@
-r"""A clamped circular plate, solved to a tolerance on the true circle.
+r"""A simply supported circular plate, on curved cells.
 
-The problem
+With Poisson's ratio $\nu$ and the load 1, the unit disc deflects by
 
-$$\Delta^2 u = 1 \text{ in the unit disc}, \qquad u = \partial_n u = 0 \text{ on the circle}$$
+$$u = \frac{1 - r^2}{64} \left(\frac{5 + \nu}{1 + \nu} - r^2\right),$$
 
-has the solution $u = (1 - r^2)^2 / 64$. The cells are straight, so Gmsh's coarse mesh is a polygon,
-and halving its edges would give the deflection of that polygon. With `snap`, `extrapolate` moves
-each new boundary vertex onto the circle. It then removes the remaining error of order $h^2$, and
-bounds what is left.
+and the shear force on its rim is $1/2$. No polygon comes near that, however many sides it has:
+this is Babuška's paradox. `curved_mesh` bends the cells at the rim onto the circle, and two dozen
+cells then give five digits. `extrapolate` refines them along the circle, and bounds the error.
 """
 
 from mpi4py import MPI
 
-import gmsh
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.io.gmsh import model_to_mesh
+from dolfinx import fem, mesh
 
 import basix_hm
 
-comm = MPI.COMM_WORLD
-RIM = 1
+comm, nu, degree = MPI.COMM_WORLD, 0.3, 6
 
-gmsh.initialize()
-gmsh.option.setNumber("General.Terminal", 0)
-if comm.rank == 0:
-    surface = gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
-    gmsh.model.occ.synchronize()
-    gmsh.model.addPhysicalGroup(2, [surface])
-    gmsh.model.addPhysicalGroup(1, [curve for _, curve in gmsh.model.getEntities(1)], RIM)
-    gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 0.4)
-    gmsh.model.mesh.generate(2)
-data = model_to_mesh(gmsh.model, comm, 0, gdim=2)
-gmsh.finalize()
-
-solutions = []
-
-
-def centre(mesh, tags):
-    V = fem.functionspace(mesh, basix_hm.element("triangle", 2, degree=4))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = basix_hm.inner_grad(u, v, 2) * ufl.dx
-    bc = basix_hm.clamped(V, facets=tags.find(RIM))
-    solutions.append(basix_hm.LinearProblem(a, v * ufl.dx, bcs=[bc]).solve())
-    return basix_hm.evaluate(solutions[-1], (0, 0))[0]
+# The centre, six vertices around it, and twelve on the circle.
+turn = np.exp(2j * np.pi * np.arange(12) / 12)
+z = np.concatenate([turn, turn[::2] / 2, [0]])
+cells = []
+for i in range(6):
+    a, b, c, inner, next_inner = 2 * i, 2 * i + 1, (2 * i + 2) % 12, 12 + i, 12 + (i + 1) % 6
+    cells += [(a, b, inner), (b, c, next_inner), (b, next_inner, inner), (inner, next_inner, 18)]
+x, cells = np.column_stack([z.real, z.imag]), np.array(cells)
+if comm.rank > 0:
+    x, cells = x[:0], cells[:0]
+polygon = mesh.create_mesh(comm, cells, basix.ufl.element("P", "triangle", 1, shape=(2,)), x)
 
 
 def to_circle(x):
     return x / np.linalg.norm(x, axis=0)
 
 
-result = basix_hm.extrapolate(centre, data.mesh, rtol=1e-3, tags=data.facet_tags, snap=to_circle)
+def solve(domain):
+    V = fem.functionspace(domain, basix_hm.element("triangle", 2, degree=degree))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    laplacians = ufl.inner(ufl.div(ufl.grad(u)), ufl.div(ufl.grad(v)))
+    a = ((1 - nu) * basix_hm.inner_grad(u, v, 2) + nu * laplacians) * ufl.dx
+    return basix_hm.LinearProblem(a, v * ufl.dx, [basix_hm.simply_supported(V)]).solve()
 
-# The error and the picture are those of the finest mesh.
-uh = solutions[-1]
-x, y = ufl.SpatialCoordinate(uh.function_space.mesh)
-error = basix_hm.errornorm(uh, (1 - x**2 - y**2) ** 2 / 64, 0)
+
+def centre(domain):
+    return basix_hm.evaluate(solve(domain), (0, 0))[0]
+
+
+disc = basix_hm.curved_mesh(polygon, to_circle, degree)
+uh = solve(disc)
+x = ufl.SpatialCoordinate(disc)
+r2 = ufl.dot(x, x)
+error = basix_hm.errornorm(uh, (1 - r2) * ((5 + nu) / (1 + nu) - r2) / 64, 0)
+shear = ufl.grad(ufl.div(ufl.grad(uh)))
+on_rim = basix_hm.evaluate(shear, (0.6, 0.8))[0] @ (0.6, 0.8)
+result = basix_hm.extrapolate(centre, disc, rtol=1e-7, snap=to_circle)
 if comm.rank == 0:
-    print(result)
-    print(f"centre value: {result.value:.6e}")
     print(f"L2 error: {error:.3e}")
+    print(f"shear on the rim: {on_rim:.4f}")
+    print(result)
+    print(f"centre value: {result.value:.9e}")
 
 basix_hm.write("results/disc.vtu", uh, derivatives=2)
-basix_hm.plot(uh, "results/disc.png", title="Clamped disc")
+basix_hm.plot(uh, "results/disc.png", title="Simply supported disc, on 24 curved cells")
