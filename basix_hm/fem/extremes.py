@@ -7,6 +7,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from basix_hm.fem.dofmaps import li_wu_basis
@@ -69,10 +70,7 @@ def has_lowest_degree(sampler: Sampler) -> bool:
 
 def within(radius: float, x: Points, singular: Points) -> NDArray[np.bool_]:
     """Which points x (..., n) lie so close to one of the singular points (count, n)."""
-    is_near = np.zeros(x.shape[:-1], bool)
-    for point in singular:
-        is_near |= np.linalg.norm(x - point, axis=-1) <= radius
-    return is_near
+    return KDTree(singular).query(x, distance_upper_bound=2 * radius)[0] <= radius
 
 
 def extremes(u: Expr | Sampler, cells: Indices | None = None) -> tuple[Extreme, Extreme]:
