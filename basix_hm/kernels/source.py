@@ -20,7 +20,7 @@ ALIGNED = f"_Alignas({8 * LANES})"
 SMALL_TABLE = 64
 # Straight-line code with more results than this gains nothing from -O2, but compiles far slower.
 _LONG_ROUTINE = 200
-_INCLUDES = "".join(f"#include <{name}.h>\n" for name in ("math", "stdint", "string"))
+_INCLUDES = "".join(f"#include <{name}.h>\n" for name in ("math", "stdint", "stdlib", "string"))
 
 
 class Shared(NamedTuple):

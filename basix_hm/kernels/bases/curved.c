@@ -196,3 +196,18 @@ void hm_curved_map(const hm_geometry* g, const double* x, const double* cell, in
   }
   invert(dofs, line, work, map);
 }
+
+/* The table holds the curved cells of a coarse mesh, on which they take most of the time. */
+enum { TABLE_DOUBLES = 1 << 19 };
+
+double* hm_place_of(double** table, const double* x, int count, int size)
+{
+  const int places = TABLE_DOUBLES / (count + size);
+  if (!places || !(*table || (*table = calloc(TABLE_DOUBLES, sizeof **table))))
+    return NULL;
+  /* Fowler, Noll and Vo's hash. */
+  uint32_t hash = 2166136261u;
+  for (size_t i = 0; i < count * sizeof *x; ++i)
+    hash = (hash ^ ((const unsigned char*)x)[i]) * 16777619u;
+  return *table + hash % places * (count + size);
+}

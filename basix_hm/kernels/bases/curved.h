@@ -37,3 +37,7 @@ void hm_modes_at(const hm_geometry* g, const double* Y, const double* shape, int
  * stored weight among the cell's own. */
 void hm_curved_map(const hm_geometry* g, const double* x, const double* cell, int dofs, int groups,
                    const hm_group* group, double* restrict work, double* restrict map);
+
+/* The place for a cell in a small table of those seen lately, or NULL without memory for that. It
+ * has the `count` coordinates x of the last cell that was put there, and then `size` values. */
+double* hm_place_of(double** table, const double* x, int count, int size);

@@ -40,6 +40,25 @@ from basix_hm.reference.nodal import NodalBasis
 # The scalar Lagrange element of a mesh's geometry.
 type Geometry = ufl.AbstractFiniteElement
 
+# A routine that calls `compute` only for new nodes. An iteration meets the same cells many times.
+_REMEMBERING = """{head}
+{{
+static _Thread_local double* table;
+double* place = hm_place_of(&table, x, {count}, {size});
+if (place && !memcmp(place, x, {count} * sizeof *x))
+{{
+memcpy(values, place + {count}, {size} * sizeof *x);
+return;
+}}
+compute(x, values);
+if (place)
+{{
+memcpy(place, x, {count} * sizeof *x);
+memcpy(place + {count}, values, {size} * sizeof *x);
+}}
+}}
+"""
+
 
 def _recurrence(n: int, degree: int) -> list[str]:
     """For each of Dubiner's polynomials, the three-term recurrence along its last axis."""
@@ -145,10 +164,12 @@ def curved_map(basis: NodalBasis, geometry: Geometry) -> Shared:
     name = f"hm_curved_{basis.key.symbol}_{geometry.basix_hash()}"
     source.add("static " + traced_function("measure", cell))
     source.add(
-        f"static const hm_group groups[] = {{{groups}}};\n{routine_head(name)}\n{{\n"
+        f"static const hm_group groups[] = {{{groups}}};\n"
+        f"static void compute(const double* x, double* values)\n{{\n"
         f"{array('work', size + most * basis.modes(0).shape[1], 'double')}"
         f"double cell[{len(cell)}];\nmeasure(x, cell);\n"
         f"hm_curved_map({described}, x, cell, {basis.dim}, {len(basis.groups)}, groups, work, "
         "values);\n}\n"
     )
+    source.add(_REMEMBERING.format(head=routine_head(name), count=3 * geometry.dim, size=size))
     return Shared(name, f"{routine_head(name)};\n", source.text(), ("-O1",), size)
