@@ -218,6 +218,8 @@ def straighten(mesh: Mesh, cells: Indices, local: NDArray[np.intp]) -> bool:
     walls = [wall for wall in (boundary, chosen & ~boundary) if anywhere(mesh.comm, wall.any())]
     # The tiny facets of a graded curve look flat.
     known = known_shape(mesh)
+    if known and not anywhere(mesh.comm, (chosen & ~known.curved).any()):
+        return True
     planes = [_Planes(mesh, wall & ~known.curved if known else wall) for wall in walls]
     if not anywhere(mesh.comm, any((each.is_crumpled & chosen).any() for each in planes)):
         return True

@@ -89,7 +89,9 @@ def to_orthogonal(n: int, degree: int) -> fmpq_mat:
 
 def tabulate_orthonormal(degree: int, points: NDArray[np.floating]) -> NDArray[np.float64]:
     """The orthonormal polynomials at `points`, with shape (points, polynomials)."""
-    n = points.shape[1]
+    count, n = points.shape
+    if not count:
+        return np.zeros((0, comb(degree + n, n)))
     x = list(points.T.astype(np.longdouble))
     values = np.stack(orthogonal(degree, x), axis=1)
     return values.astype(np.float64) * normalisation(n, degree)

@@ -60,7 +60,7 @@ class Sampler:
         self.degree, self.is_linear = min(estimate, max(degrees, default=0)), estimate <= 1
         self._read_stock = pulled_back(list(self._stock.values()), mesh) if self._stock else None
         self._polynomials = {uh: _Polynomials(uh) for uh in self.orders}
-        no_cells, X = cell_indices(mesh)[:0], np.zeros((1, 1, mesh.topology.dim))
+        no_cells, X = cell_indices(mesh)[:0], np.zeros((0, 1, mesh.topology.dim))
         dtypes = (f.dtype for f in ufl.algorithms.extract_coefficients(expression))
         self.dtype = np.result_type(float, self._values(no_cells, X, None), *dtypes)
 

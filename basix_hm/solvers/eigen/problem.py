@@ -169,6 +169,7 @@ class EigenProblem:
             self._options,
             self._report,
             self._added,
+            many_solves=True,
             **self._keywords,
         )
 

@@ -66,6 +66,7 @@ class System:
         matrix: The user's matrix or matrices, to be added to the form and to P.
         lazy: Whether to assemble only for a new set-up, and not whenever the form has changed, as
             suits the many solves of Newton's method.
+        many_solves: Whether each set-up serves many solves. A `lazy` one always does.
         keywords: For compiling the form's action.
 
     Attributes:
@@ -89,6 +90,7 @@ class System:
         report: Report,
         matrix: Matrices = None,
         lazy: bool = False,
+        many_solves: bool = False,
         **keywords: Any,
     ) -> None:
         self._ksp, self._options, self._report, self._lazy = ksp, options, report, lazy
@@ -106,7 +108,7 @@ class System:
         with pushed(ksp.getOptionsPrefix(), options):
             blocked = isinstance(a.ufl, Sequence)
             self.choice = SolverChoice(
-                solver, self.spaces, blocked, ksp, self.operator, report, lazy
+                solver, self.spaces, blocked, ksp, self.operator, report, lazy or many_solves
             )
         self.fault = ""
         self._checksums: list[int] | None = None
