@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from basix_hm.checks.data import check_data
 from basix_hm.checks.forms import check_solution
+from basix_hm.checks.walls import check_wall_data
 from basix_hm.fem.conditions.combined import Condition
 from basix_hm.linalg.petsc_options import Options
 from basix_hm.linalg.preallocation import lean_matrices
@@ -185,6 +186,7 @@ class LinearProblem(petsc.LinearProblem):
         assign(x, self.u)
         self._solved = b, list(self.bcs)
         check_solution(self.a, self.u)
+        check_wall_data(self.a, self.L, self.bcs, self.u)
         return self.u
 
     def reaction(self, bc: Condition, each: bool = False) -> Force:
