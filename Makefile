@@ -12,6 +12,7 @@ RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
 
 export RANKS
 export OPENBLAS_NUM_THREADS ?= 1
+export OMP_NUM_THREADS ?= 1
 # Open MPI would refuse root, as in a container, and more ranks than cores.
 export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1

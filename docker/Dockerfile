@@ -14,7 +14,7 @@ RUN apt-get update \
 ENV PATH=/opt/venv/bin:$PATH
 COPY . /opt/basix_hm
 RUN pip install --no-cache-dir "/opt/basix_hm[dolfinx,gmsh]" && sh /opt/basix_hm/docker/add-user
-ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1
+ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 USER fenics
 WORKDIR /home/fenics
 CMD ["run-demos"]
@@ -23,7 +23,7 @@ FROM ${DOLFINX_IMAGE} AS official
 # No extras: this image has its own DOLFINx, MPI and Gmsh.
 COPY . /opt/basix_hm
 RUN python3 -m pip install --no-cache-dir /opt/basix_hm && sh /opt/basix_hm/docker/add-user
-ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1
+ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 USER fenics
 WORKDIR /home/fenics
 CMD ["run-demos"]
@@ -36,7 +36,7 @@ RUN conda env create --yes --quiet --prefix /opt/env --file /opt/environment.yml
 ENV PATH=/opt/env/bin:$PATH
 COPY . /opt/basix_hm
 RUN pip install --no-cache-dir /opt/basix_hm && sh /opt/basix_hm/docker/add-user
-ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1
+ENV HOME=/home/fenics OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 USER fenics
 WORKDIR /home/fenics
 # The base image starts an init, and Compose brings its own.

@@ -33,6 +33,7 @@ def run_python(*arguments, ranks=1, cwd=None, env=None, timeout=600, check=True)
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
         "OPENBLAS_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",
         **os.environ,
         "MPLBACKEND": "agg",
         **(env or {}),

@@ -1,6 +1,7 @@
 """Kernels are compiled once, and safely."""
 
 import ctypes
+import platform
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -73,3 +74,41 @@ def test_large_work_arrays_are_aligned_for_the_widest_vectors(tmp_path):
         source += "volatile size_t address = (size_t)z; return address % 64; }\n"
     loaded = ctypes.CDLL(library.compiled(tmp_path / "arrays.so", lambda: (source, [])))
     assert [loaded[f"offset_{i}"]() for i in range(4)] == [0] * 4
+
+
+ON_A_NODE = """
+import pathlib, sys, basix_hm, dolfinx, ufl
+from mpi4py import MPI
+from basix_hm.kernels import library
+
+size = int(sys.argv[1])
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, size, size)
+V = dolfinx.fem.functionspace(mesh, basix_hm.element("triangle", 2, degree=4))
+if size > 4:
+    def refuse(*_, **__):
+        raise PermissionError(30, "Read-only file system")
+
+    # Root may write to a read-only folder, so this stands in for the file system's answer.
+    pathlib.Path.mkdir = refuse
+    library.cpu_key = lambda: "another processor"
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a, bcs = basix_hm.inner_grad(u, v, 2) * ufl.dx, [basix_hm.clamped(V)]
+uh = basix_hm.LinearProblem(a, v * ufl.dx, bcs, solver="multigrid").solve()
+centre = basix_hm.evaluate(uh, (0.5, 0.5))[0]
+if mesh.comm.rank == 0:
+    print(centre)
+"""
+
+
+@pytest.mark.slow
+def test_nodes_with_another_processor_and_compiler_take_a_read_only_cache(tmp_path):
+    level = "x86-64-v2" if platform.machine() == "x86_64" else "armv8-a"
+    login = {"XDG_CACHE_HOME": str(tmp_path), "BASIX_HM_MARCH": level}
+    run_python("-c", ON_A_NODE, 4, env=login)
+    for path in tmp_path.rglob("*"):
+        path.chmod(0o555)
+    for compiler in ("false", "no-such-compiler"):
+        result = run_python("-c", ON_A_NODE, 12, ranks=2, env=login | {"CC": compiler})
+        assert float(result.stdout) == pytest.approx(1.265319e-3, rel=1e-5)
+    native = run_python("-c", ON_A_NODE, 12, env=login | {"BASIX_HM_MARCH": ""}, check=False)
+    assert "Cannot write to the kernel cache" in native.stderr and "BASIX_HM_MARCH" in native.stderr

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, integrate, irregular, laplacian, load, polynomial, space, value_at
+from helpers import COMM, disc, integrate, irregular, laplacian, load, polynomial, space, value_at
 from petsc4py import PETSc
+from ufl import dx
 
 import basix_hm
+from basix_hm.hooks.assembly_mode import only_preconditioning
 
 pytestmark = [pytest.mark.parallel, pytest.mark.complex]
 
@@ -29,6 +31,31 @@ def test_forms_and_interpolation():
     assert COMM.allreduce(np.vdot(v.x.array, b.array)) == pytest.approx(product)
     assert value_at(u, (0.3, 0.6)) == pytest.approx(0.3**3 + 2j * 0.6**3)
     assert basix_hm.errornorm(u, x**3, 0) == pytest.approx(2 / 7**0.5)
+
+
+def test_varying_terms_on_curved_cells_against_stock_ffcx():
+    msh = disc(1, 2)
+    V, (x, y) = space(msh, 2, degree=4), ufl.SpatialCoordinate(msh)
+    exact, c = (x**3 + 1j * y**2, 2j * x * y + y), fem.Constant(msh, np.complex128(0.5 - 1j))
+    u, v = (fem.Function(V, dtype=np.complex128) for _ in range(2))
+    u.interpolate(exact[0])
+    v.interpolate(exact[1])
+
+    def form(u, v, w):
+        factor = ufl.conditional(ufl.real(w) > 0.01, ufl.exp(w), abs(w) + ufl.imag(c * w))
+        return (basix_hm.inner_grad(c * u, v, 2) + ufl.inner(factor * u.dx(0), w * v)) * dx(
+            degree=8
+        )
+
+    expected = pytest.approx(integrate(form(*exact, exact[0]), dtype=np.complex128))
+    test = ufl.TestFunction(V)
+    b = fem.assemble_vector(fem.form(form(u, test, u), dtype=np.complex128))
+    assert COMM.allreduce(np.vdot(v.x.array, b.array)) == expected
+    with only_preconditioning():
+        A = fem.assemble_matrix(fem.form(form(ufl.TrialFunction(V), test, u), dtype=np.complex128))
+    count = len(u.x.array)
+    local = A.to_scipy(ghosted=True)[:count, :count]
+    assert COMM.allreduce(np.vdot(v.x.array, local @ u.x.array)) == expected
 
 
 def test_interior_penalty_with_a_complex_weight():

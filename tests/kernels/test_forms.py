@@ -314,3 +314,81 @@ def test_long_jets_with_constant_and_with_varying_coefficients():
 
     check_bilinear(constant, *pair(space(msh, 2, degree=4), space(msh, 3, degree=4)))
     check_bilinear(varying, *pair(space(msh, 2, degree=4), space(msh, 2)))
+
+
+@pytest.mark.filterwarnings("ignore::basix_hm.AccuracyWarning")
+@pytest.mark.parametrize("degree", [2, 4])
+def test_each_term_takes_its_own_rule(degree):
+    """FFCx shares values between a rule of one point and another, so it gets each term alone."""
+    u, v, twins = pair(space(irregular(2, 2), 2, degree=degree))
+    w = random_function(u.function_space, 3)
+    third = {"quadrature_points": np.array([[0.2, 0.5]]), "quadrature_weights": np.array([0.5])}
+
+    def terms(u, v, w):
+        return [
+            w**2 * u * v * dx(degree=1),
+            w**2 * u * v * dx,
+            # Too low to be exact, though its coefficient is constant.
+            3 * u * v.dx(0) * dx(degree=2),
+            w * u * v * dx(scheme="vertex", degree=1),
+            u.dx(1) * v * dx(metadata={"quadrature_rule": "custom", **third}),
+            w * u * v * ds(degree=0),
+            w * u * v * ds,
+        ]
+
+    expected = pytest.approx(sum(map(integrate, terms(*twins, stock_twin(w)))), rel=1e-10)
+    trial, test = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
+    assert integrate(sum(terms(u, v, w))) == expected
+    assert paired(sum(terms(u, test, w)), v) == expected
+    assert paired(sum(terms(trial, test, w)), v, u) == expected
+
+
+@pytest.mark.filterwarnings("ignore::basix_hm.AccuracyWarning")
+def test_branches_with_other_derivatives():
+    msh = irregular(2, 2)
+    left = ufl.SpatialCoordinate(msh)[0] < 0.5
+
+    def form(u, v):
+        second = ufl.conditional(left, v.dx(0, 1), 2 * v.dx(1) + v)
+        return (ufl.conditional(left, u, u.dx(0)) * second + ufl.conditional(left, 0, u * v)) * dx
+
+    check_bilinear(form, *pair(space(msh, 2, degree=4)))
+
+
+@pytest.mark.filterwarnings("ignore::basix_hm.AccuracyWarning")
+def test_coefficients_of_any_stock_element():
+    msh = irregular(2, 2)
+    elements = [
+        basix.ufl.quadrature_element("triangle", degree=5),
+        basix.ufl.element("iso", "triangle", 1),
+        basix.ufl.element("Regge", "triangle", 1),
+        basix.ufl.element("P", "triangle", 2, shape=(2, 2), symmetry=True),
+    ]
+    q, macro, regge, S = (random_function(fem.functionspace(msh, e)) for e in elements)
+    h = ufl.MaxCellEdgeLength(msh) * ufl.FacetArea(msh)
+
+    def form(u, v):
+        return (
+            q * u * v * dx(degree=5)
+            + (macro.dx(0) + regge[0, 1].dx(1) + div(S)[1]) * u.dx(0) * v * dx(degree=4)
+            + h * u * v * ds
+        )
+
+    check_bilinear(form, *pair(space(msh, 2, degree=3)))
+
+
+@pytest.mark.filterwarnings("ignore::basix_hm.AccuracyWarning")
+def test_a_submesh_of_facets_and_the_edges_of_tetrahedra():
+    msh = irregular(3, 2)
+    u, v, twins = pair(space(msh, 2))
+    face, facet_map, _, _ = mesh.create_submesh(msh, 2, side(msh, 0, 0))
+    multiplier = random_function(fem.functionspace(face, ("P", 2)))
+    measure = ds(1, domain=msh, subdomain_data=mesh.meshtags(msh, 2, side(msh, 0, 0), 1))
+    options, h = {"entity_maps": [facet_map]}, ufl.MinFacetEdgeLength(msh)
+    a = h * ufl.TrialFunction(multiplier.function_space) * ufl.TestFunction(v.function_space)
+    expected = integrate(h * multiplier * twins[1] * measure, **options)
+    assert paired(a * measure, v, multiplier, **options) == pytest.approx(expected, rel=1e-10)
+    with pytest.raises(NotImplementedError, match="submesh of facets"):
+        fem.form(multiplier.dx(0) * u * measure, **options)
+    with pytest.raises(NotImplementedError, match="point_load"):
+        fem.form(u * ufl.Measure("dr", msh))

@@ -138,14 +138,12 @@ def _part(lowered: Lowered, integral: ufl.Integral, scalar: Expr, degree: int) -
     kind, n = integral.integral_type(), lowered.domain.topological_dimension
     terminals = {leaf.terminal for leaf in lowered.nodes_in([scalar]).values()}
     functions = [f for f in terminals if isinstance(f, ufl.classes.FormArgument)]
-    elements = [f.ufl_element() for f in functions]
+    has_submesh = any(f.ufl_element().cell.topological_dimension < n for f in functions)
     # Both cells at a facet must take the same points, and so must a cell and a submesh of facets.
-    is_oriented = kind == "interior_facet" or any(
-        e.cell.topological_dimension < n for e in elements
-    )
+    is_oriented = kind == "interior_facet" or has_submesh
     geometry = lowered.domain.ufl_coordinate_element().degree
     defaults = degree, degree + _EXTRA_PER_GEOMETRY_DEGREE * geometry * (geometry > 1)
-    rules = (quadrature(n, kind, integral.metadata(), d, elements, is_oriented) for d in defaults)
+    rules = (quadrature(n, kind, integral.metadata(), d, functions, is_oriented) for d in defaults)
     return Part((scalar,), *rules)
 
 

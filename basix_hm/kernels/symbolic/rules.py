@@ -1,6 +1,6 @@
 """The points at which a kernel evaluates its integrand."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -77,15 +77,16 @@ def quadrature(
     kind: str,
     metadata: Mapping[str, Any],
     default_degree: int,
-    elements: Iterable[ufl.AbstractFiniteElement],
+    functions: Sequence[ufl.Argument | ufl.Coefficient],
     is_oriented: bool,
 ) -> Rule:
     """The rule that the metadata of a measure ask for, as FFCx reads them."""
     d = {"cell": n, "vertex": 0, "ridge": n - 2}.get(kind, n - 1)
     if d < 0:
         raise ValueError("A mesh of intervals has no ridges to integrate over.")
-    scheme, degree, polyset = metadata.get("quadrature_rule", "default"), -1, None
+    scheme, degree = metadata.get("quadrature_rule", "default"), -1
     # A quadrature element has values at the points of its own rule only.
+    elements = [f.ufl_element() for f in functions]
     own = [e.custom_quadrature() for e in elements if e.has_custom_quadrature]
     if own:
         points, weights = own[0]
@@ -101,8 +102,10 @@ def quadrature(
     else:
         degree = metadata.get("quadrature_degree", -1)
         degree, polyset = degree if degree >= 0 else default_degree, basix.PolysetType.standard
-        for element in elements:
-            polyset = basix.polyset_superset(CELLS[d], polyset, element.polyset_type)
+        # An argument that is a polynomial on parts of the cell gets a rule on each part.
+        for f in functions:
+            if isinstance(f, ufl.Argument):
+                polyset = basix.polyset_superset(CELLS[d], polyset, f.ufl_element().polyset_type)
         rule = basix.quadrature.string_to_type(scheme)
         points, weights = basix.make_quadrature(CELLS[d], degree, rule, polyset)
     weights = np.asarray(weights, float)
