@@ -67,6 +67,7 @@ class Observations:
         conditions: The Dirichlet conditions that were made on those, each after its space.
         cut_share: The largest share of a load's or a coefficient's integral that is in doubt,
             because it jumps inside cells.
+        has_cut_load: Whether a load jumps inside cells, though it was integrated well.
         is_hinged: Whether a condition prescribes a function on facets but leaves its slope free.
         reads_constants: Whether `evaluate` has read a derivative that is constant in each cell,
             away from the vertices.
@@ -76,6 +77,7 @@ class Observations:
     elements: set[ElementKey] = field(default_factory=set)
     conditions: list[tuple["FunctionSpace", "DirichletBC"]] = field(default_factory=list)
     cut_share: float = 0.0
+    has_cut_load: bool = False
     is_hinged: bool = False
     reads_constants: bool = False
     order_at_curves: int = 0

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 import basix_hm
 from basix_hm.checks.data import check_data
+from basix_hm.fem.cut_cells.projection import projected
 from basix_hm.fem.extremes import Extreme, extremes
 from basix_hm.models.regions import Field, Region, constant
 from basix_hm.models.structure import AtPoints, Kind, Points, Structure
@@ -108,7 +109,11 @@ class Deflection:
                 uniform += f * inside
             else:
                 varying.append(f if inside.all() else f * zones.coefficient(inside))
-        return sum(varying, zones.coefficient(uniform))
+        f = sum(varying, zones.coefficient(uniform))
+        if loads.exact and not loads.f:
+            return f
+        # Quadrature would miss a patch that the mesh does not follow.
+        return projected(f, self.structure.mesh, self._degree, self._rule_for(f))
 
     def _load_of_exact(self, x: Expr) -> Expr | float:
         structure, u = self.structure, self._exact

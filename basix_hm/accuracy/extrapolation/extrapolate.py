@@ -34,6 +34,8 @@ from basix_hm.warning import AccuracyWarning
 MAX_CELLS = {1: 100_000, 2: 600_000, 3: 300_000}
 # Ranks may differ by this share of the largest entry, as sums in another order do.
 RANKS_AGREE = 1e-10
+# The jump of a load lies elsewhere in its cells on each mesh, so a larger ratio is partly chance.
+_WITH_CUT_LOAD = 8
 # A jump is named as an obstacle if it takes up this share of the tolerance.
 _NOTABLE = 0.1
 _JUMP = " A load or a coefficient jumps inside cells. Make the first mesh follow the jump."
@@ -165,7 +167,9 @@ def _fastest(mesh: Mesh, record: Observations, atol: ArrayLike) -> ArrayLike:
     # At best an error falls as the square of that in H^m. In 1D the element is Hermite's, whose
     # degree is at least 2m - 1.
     orders = (max(key.subdegree - key.m + 1, key.m * (key.n == 1)) for key in record.elements)
-    fastest = 4 ** max(orders, default=np.inf)
+    fastest = min(
+        4 ** max(orders, default=np.inf), _WITH_CUT_LOAD if record.has_cut_load else np.inf
+    )
     if not record.order_at_curves:
         return fastest
     # A derivative at a wall is no better than the same derivative of the wall's shape. We cannot

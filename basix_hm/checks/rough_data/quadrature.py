@@ -14,8 +14,8 @@ from basix_hm.fem.cut_cells.pieces import Pieces
 from basix_hm.fem.cut_cells.splitting import Effort, split
 from basix_hm.mesh.cells import cell_geometry, spread
 
-# Enough to tell an error of one per cent. The parts get a rule between these degrees.
-_EFFORT, _DEGREES = Effort(tolerance=1e-4, pieces=30_000), (4, 10)
+# Enough to tell an error of one per cent. The parts get at least a rule of this degree.
+_EFFORT, _LEAST_DEGREE = Effort(tolerance=1e-4, pieces=30_000), 5
 # Data is mere round-off, as when a load is derived from a harmonic function, if a shift by the
 # first part of a cell changes it by the second part, in so many cells.
 _SHIFT, _NOISE, _FEW = 1e-10, 0.01, 16
@@ -65,7 +65,7 @@ def _size_around(data: Formula, pieces: Pieces, errors: NDArray[np.float64]) -> 
     worst = pieces[is_straight][np.argsort(errors[is_straight])[-1:]]
     around = _scaled(worst, pieces.mesh.topology.index_map(n).size_global ** (1 / n))
     parts = split(data, around, len(pieces), _EFFORT)
-    return parts.integrals(lambda *at: abs(data.values(*at)), _DEGREES[0])[0].sum()
+    return parts.integrals(lambda *at: abs(data.values(*at)), _LEAST_DEGREE)[0].sum()
 
 
 @np.errstate(all="ignore")
@@ -100,7 +100,7 @@ def compare(
 
     is_rough = acts.any(axis=0)
     parts = split(data, whole[is_rough], len(whole), _EFFORT, of_interest)
-    finer, steps = parts.integrals(integrands, int(np.clip(degree, *_DEGREES)))
+    finer, steps = parts.integrals(integrands, max(degree, _LEAST_DEGREE))
     finer[~is_rough] = used[~is_rough]
     # Smooth data, however steep, converges regularly, and so does not hinder extrapolation.
     doubts = steps * volumes[:, None]

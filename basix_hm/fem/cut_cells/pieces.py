@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from basix_hm.elements import CELLS
 from basix_hm.geometry.quadrature import volumes
 from basix_hm.geometry.simplices import Points, barycentric
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_geometry, chunks
+from basix_hm.mesh.cells import Indices, cell_geometry, chunks
 from basix_hm.reference.dofs import sub_simplices
 
 # From cells and reference points, as a `Sampler` takes them, to values (cells, points, kinds).
@@ -23,6 +23,8 @@ type Integrands = Callable[[Indices, Points], NDArray[Any]]
 
 # Some of Basix's default rules have points on the sides, which is where the jumps are.
 _INSIDE = basix.QuadratureType.gauss_jacobi
+# Points at a time, so that the arrays stay in the cache.
+_POINTS = 2**14
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class Pieces:
         X, weights = basix.make_quadrature(CELLS[self.d], degree, scheme)
         points, weights = barycentric(X), weights / weights.sum()
         integrals, sizes = [], []
-        for part in [self[part] for part in chunks(len(self), SMALL_CHUNK)] or [self]:
+        for part in [self[part] for part in chunks(len(self), _POINTS // len(X) + 1)] or [self]:
             scaled = weights * part.volumes(points)
             values = integrands(part.cells, part.reference_points(points))
             integrals.append((scaled[:, None] @ values)[:, 0])

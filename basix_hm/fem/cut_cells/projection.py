@@ -21,8 +21,11 @@ from basix_hm.mesh.cells import Indices, cell_indices
 from basix_hm.mesh.state import observed
 from basix_hm.parallel.collective import anywhere
 
-# A circle then takes a few thousand pieces. A sphere would take millions, and so gets less.
-_EFFORT = Effort(tolerance=1e-6, pieces=200_000)
+# That many pieces do for a circle. A sphere would take millions, and so has a larger error.
+_EFFORT = Effort(tolerance=1e-5, pieces=60_000)
+# The errors on the two sides of a curved jump cancel. For circles and spheres, less than a fiftieth
+# of their sum was left.
+_UNCANCELLED = 0.1
 # With more of the load in doubt than this, it stays as it is, for the checks to warn of.
 _MOST_DOUBT = 0.01
 
@@ -53,11 +56,12 @@ def projected(f: Expr, mesh: Mesh, degree: int, rule: int) -> Expr:
     finer, steps = parts.integrals(times_modes, rule)
     moments[is_rough] = finer[is_rough]
     doubt, size = mesh.comm.allreduce(
-        np.array([parts.slack @ steps[:, 0], abs(moments[:, 0]).sum()])
+        np.array([_UNCANCELLED * parts.slack @ steps[:, 0], abs(moments[:, 0]).sum()])
     )
     if doubt > _MOST_DOUBT * size:
         return f
     record = observed(mesh)
+    record.has_cut_load = True
     record.cut_share = max(record.cut_share, doubt / size if size else 0.0)
 
     variant = basix.LagrangeVariant.legendre

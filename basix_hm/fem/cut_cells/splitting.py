@@ -18,6 +18,8 @@ _HALVINGS = 18
 # The chords of a circle miss its area by about this many times the square of their bulge over the
 # range of its level. About so many pieces around a peak share its error.
 _SAFETY = 10
+# Most parts are below this share of their cell's width, and there a rule of this degree will do.
+_SMALL, _LOW = 0.3, 5
 
 
 class Effort(NamedTuple):
@@ -36,18 +38,19 @@ class Split(NamedTuple):
     @np.errstate(all="ignore")
     def integrals(self, integrands: Integrands, degree: int) -> tuple[NDArray[Any], NDArray[Any]]:
         """For each origin the integrals, and how far apart their means are in its parts."""
-        integrals, volumes = self.parts.integrals(integrands, degree)
+        is_small = np.ptp(self.parts.corners, axis=1).max(axis=1) < _SMALL
+        large, small = self.parts[~is_small], self.parts[is_small]
+        found = large.integrals(integrands, degree), small.integrals(integrands, min(degree, _LOW))
+        integrals, volumes = map(np.concatenate, zip(*found, strict=True))
+        origins = np.append(large.origins, small.origins)
         # A point may hit a singularity.
         integrals[~np.isfinite(integrals)] = 0
-        shape, means = (len(self.slack), integrals.shape[1]), integrals / volumes[:, None]
-        sums, firsts, steps = (
-            np.zeros(shape, integrals.dtype),
-            np.zeros(shape, integrals.dtype),
-            np.zeros(shape),
-        )
-        np.add.at(sums, self.parts.origins, integrals)
-        firsts[self.parts.origins[volumes > 0]] = means[volumes > 0]
-        np.fmax.at(steps, self.parts.origins, abs(means - firsts[self.parts.origins]))
+        shape = len(self.slack), integrals.shape[1]
+        means, sums = integrals / volumes[:, None], np.zeros_like(integrals, shape=shape)
+        np.add.at(sums, origins, integrals)
+        one_mean, steps = np.zeros_like(sums), np.zeros(shape)
+        one_mean[origins[volumes > 0]] = means[volumes > 0]
+        np.fmax.at(steps, origins, abs(means - one_mean[origins]))
         return sums, steps
 
 
@@ -103,6 +106,8 @@ def _first_jump(levels: NDArray[Any], next_switch: NDArray[Any], d: int) -> tupl
     low, high, bulges = ranges(levels.swapaxes(0, 1), d)
     acts = (low < 0) & (high > 0) & (np.arange(levels.shape[2]) >= next_switch[:, None])
     rows, switch = np.arange(len(levels)), acts.argmax(axis=1)
-    near_corners = levels[rows, : d + 1, switch].real
-    at_corners = near_corners - INSET * near_corners.mean(axis=1, keepdims=True)
+    near_corners, centre = levels[rows, : d + 1, switch].real, levels[rows, -1:, switch].real
+    mean = near_corners.mean(axis=1, keepdims=True)
+    # With the mean of a parabola added, the cuts fall on both sides of a curve, and errors cancel.
+    at_corners = near_corners - INSET * mean + (centre - mean) * (d + 1) / (d + 2)
     return acts.any(axis=1), switch, at_corners, (bulges / (high - low))[rows, switch]
