@@ -90,8 +90,9 @@ def check_walls(
     V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], a: fem.Form | None = None
 ) -> None:
     """Warn, once, of the shape of the walls on V, with the bilinear form a. Collective."""
-    name, faults = a.module.compiled.name if a else "", {}
-    for _, walls, _ in list(_by_component(V, bcs)):
+    name = a.module.compiled.name if a else ""
+    faults: dict[str, list[Wall]] = {}
+    for _, walls, _ in _by_component(V, bcs):
         if not all(name in wall.checked_with for wall in walls):
             faults.setdefault(_fault(walls, _with_terms(V.mesh, [a])), []).extend(walls)
     for message, walls in faults.items():

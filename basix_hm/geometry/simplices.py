@@ -23,8 +23,6 @@ MAX_GEOMETRY_DEGREE = 6
 # A cell is straight if no coordinate of a node is further from its place in the straight simplex
 # than this part of the largest coordinate of the vertices: the rounding of a mesher's arithmetic.
 STRAIGHT = 1e-14
-# CAD kernels put the nodes of a flat facet this close to its plane, in the same measure.
-_PLANE = 1e-11
 # Where two facets of a cell lie on one smooth wall, its Jacobian vanishes between them, and the
 # error of the geometry decides the sign. Up to this part of the largest value, that does no harm.
 _HARMLESS_FOLD = 1e-2
@@ -194,15 +192,6 @@ class Simplices:
         )
         moves = np.linalg.inv(bernstein.T) @ self.displacements
         return normals, straight + (moves @ normals.mT).max(axis=1)
-
-    def bent_facets(self) -> NDArray[np.bool_]:
-        """Whether each facet leaves the plane of its vertices by more than rounding."""
-        gradients = self.straight_gradients
-        normals = np.concatenate([gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-        normals /= np.linalg.norm(normals, axis=2, keepdims=True)
-        on_facet = barycentric(self.element.points) < ROUNDED_ZERO
-        heights = (abs(self.displacements @ normals.swapaxes(1, 2)) * on_facet).max(axis=1)
-        return heights > _PLANE * abs(self.vertices).max(axis=(1, 2))[:, None]
 
     def is_tangled(self) -> NDArray[np.bool_]:
         """Whether each cell folds over itself, or is not finite."""

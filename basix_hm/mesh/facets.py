@@ -6,7 +6,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.mesh.cells import Indices, cell_entities, cell_geometry, cell_indices, entity_parts
+from basix_hm.mesh.cells import Indices, cell_entities, cell_indices, entity_parts
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import (
     anywhere,
@@ -39,14 +39,6 @@ def entities_of(mesh: Mesh, facets: NDArray[np.bool_], dim: int) -> NDArray[np.b
     """Whether each local entity of a dimension lies in one of some facets. Collective."""
     parts = entity_parts(mesh, mesh.topology.dim - 1, np.flatnonzero(facets), dim)
     return times_listed(mesh, dim, parts) > 0
-
-
-def curved_facets(mesh: Mesh) -> NDArray[np.bool_]:
-    """Whether each local facet is bent in the mesh's own geometry. Collective."""
-    cells = np.flatnonzero(survey(mesh).is_curved)
-    facets = cell_entities(mesh, mesh.topology.dim - 1)[cells]
-    bent = facets[cell_geometry(mesh, cells).bent_facets()]
-    return times_listed(mesh, mesh.topology.dim - 1, bent) > 0
 
 
 def false_boundary(mesh: Mesh) -> Indices:

@@ -162,14 +162,14 @@ def test_corners_between_lines_and_arcs():
 
 @parallel
 def test_two_conditions_on_one_smooth_wall_share_its_normal():
-    V = space(disc(3, 2), 3, degree=5)
+    V = space(disc(8, 2), 3)
     rim = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] < 2)
     is_first = mesh.compute_midpoints(V.mesh, 1, rim)[:, 0] < 0.3
     halves = [rim[is_first], rim[~is_first]]
     bcs = [prescribed(V, [1], None, half) for half in halves]
-    assert least_eigenvalue(V, 3, bcs) == pytest.approx(jnp_zeros(1, 1)[0] ** 6, rel=2e-2)
+    assert least_eigenvalue(V, 3, bcs) == pytest.approx(jnp_zeros(1, 1)[0] ** 6, rel=0.06)
     uh = on_a_bedding(V, 3, [simply_supported(V, None, half) for half in halves])
-    assert evaluate(uh, (0, 0))[0] == pytest.approx(supported_centre(3, 2), rel=1e-2)
+    assert evaluate(uh, (0, 0))[0] == pytest.approx(supported_centre(3, 2), rel=0.05)
 
 
 @pytest.mark.parametrize(

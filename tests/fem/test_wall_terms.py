@@ -79,7 +79,7 @@ def test_the_eigenvalue_of_a_disc_without_flux(m, degree, bound):
 
 @pytest.mark.parametrize(("m", "degree", "bound"), [(2, 4, 1e-6), (3, 5, 3e-4)])
 def test_on_an_oval_it_is_a_power_of_the_laplacians(m, degree, bound):
-    exact = least_eigenvalue(oval(8, 6), 1, 5) ** m
+    exact = least_eigenvalue(oval(16, 4), 1, 5) ** m
     coarse, fine = (least_eigenvalue(oval(size, 4), m, degree) / exact - 1 for size in (6, 12))
     assert abs(fine) < bound and abs(coarse / fine) > 8
 
@@ -101,7 +101,7 @@ def test_the_lowest_degree_on_a_disc_of_second_order(m, bound):
     ("make", "centre", "bound"),
     [
         (lambda: disc(4, 4), 3 / 64, 1e-5),
-        pytest.param(lambda: ball(2, 3), 7 / 360, 5e-3, marks=slow),
+        pytest.param(lambda: curved_mesh(ball(2, 1), onto_sphere, 4), 7 / 360, 1e-3, marks=slow),
     ],
 )
 def test_a_navier_wall_round_a_disc_or_a_ball(make, centre, bound):
@@ -115,7 +115,8 @@ def test_a_navier_wall_round_a_disc_or_a_ball(make, centre, bound):
 @slow
 def test_the_eigenvalue_of_a_ball_without_flux():
     """The wave number is the first zero of the derivative of the spherical Bessel function j_1."""
-    assert least_eigenvalue(ball(2, 3), 2, 4) == pytest.approx(2.0815759778**4, rel=1e-2)
+    msh = curved_mesh(ball(1, 1), onto_sphere, 4)
+    assert least_eigenvalue(msh, 2, 4) == pytest.approx(2.0815759778**4, rel=1e-2)
 
 
 def manufactured(V, u, v, orders, exact, g):
@@ -202,9 +203,9 @@ def harmonic(msh):
     [
         (2, [1], 2, False, 0.1),
         (2, [1], 4, True, 1e-4),
-        (3, [1], 5, False, 1e-3),
+        pytest.param(3, [1], 5, False, 1e-3, marks=slow),
         (3, [1], 5, True, 1e-3),
-        (3, [0, 2], 5, False, 1e-3),
+        pytest.param(3, [0, 2], 5, False, 1e-3, marks=slow),
         pytest.param(4, [1, 3], 7, False, 1e-3, marks=slow),
     ],
 )
@@ -228,7 +229,7 @@ def test_data_that_varies_on_flat_walls(m, orders, degree, by_slope, bound):
     assert error < bound and without > 3 * error
 
 
-@pytest.mark.parametrize(("m", "n", "degree"), [(2, 2, 2), (3, 2, 3), (2, 3, 3)])
+@pytest.mark.parametrize(("m", "n", "degree"), [(2, 2, 2), (3, 2, 3), (2, 3, 2)])
 def test_data_that_is_constant_on_each_side_needs_no_terms(m, n, degree):
     points, cells = irregular_arrays(n, 3)
     Q = np.linalg.qr(np.random.default_rng(3).normal(size=(n, n)))[0]

@@ -6,8 +6,9 @@ import pytest
 from helpers import COMM, ball, disc, elevated, interpolated, irregular, polynomial, space, warped
 
 import basix_hm
+from basix_hm.mesh.boundary_shape import boundary_shape
 from basix_hm.mesh.cells import cell_geometry, cell_indices
-from basix_hm.mesh.facets import curved_facets, on_boundary
+from basix_hm.mesh.facets import on_boundary
 from basix_hm.mesh.survey import survey
 
 pytestmark = pytest.mark.parallel
@@ -38,7 +39,7 @@ def test_points_between_chord_and_arc_and_on_the_true_wall(make, n):
 def test_only_cells_at_a_curve_are_curved():
     assert not survey(elevated(irregular(3, 2), 5)).is_curved.any()
     msh = disc(3, 3)
-    assert np.array_equal(curved_facets(msh), on_boundary(msh))
+    assert np.array_equal(boundary_shape(msh).curved, on_boundary(msh))
     assert COMM.allreduce(cell_geometry(msh, cell_indices(msh)).is_curved.sum()) == 24
 
 
