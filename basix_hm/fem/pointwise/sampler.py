@@ -19,7 +19,6 @@ from basix_hm.geometry.simplices import Points
 from basix_hm.kernels.differentiate import Leaf
 from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
 from basix_hm.mesh.cells import Indices, cell_geometry, cell_indices, chunks
-from basix_hm.operators import partial
 from basix_hm.reference.multiindex import of_order
 
 # Points at a time, so that the arrays of a long formula stay in the cache.
@@ -50,7 +49,7 @@ class Sampler:
         self._constants: dict[Expr, Leaf] = {}
         self._coordinates: dict[Expr, int] = {}
         self._li_wu: dict[Expr, Leaf] = {}
-        self._stock: dict[Expr, Expr] = {}
+        self._stock: dict[Expr, Leaf] = {}
         scalarize = Scalarizer(mesh.geometry.dim)
         with deep_recursion():
             scalars = scalarize(expression, list(np.ndindex(self.shape)))
@@ -74,7 +73,7 @@ class Sampler:
             self._coordinates[node] = component[0]
             return _FORMULA_DEGREE
         if not isinstance(f, fem.Function):
-            self._stock[node] = node
+            self._stock[node] = leaf
             return _FORMULA_DEGREE
         while f.ufl_element().is_mixed:
             if f not in self._parts:
@@ -83,7 +82,7 @@ class Sampler:
         if f.ufl_element().is_quadrature:
             raise ValueError("A function of a quadrature element has values only at its points.")
         if basis_of(f.ufl_element()) is None:
-            self._stock[node] = partial(f[component], alpha)
+            self._stock[node] = Leaf(f, component, alpha, None)
         else:
             self._li_wu[node] = Leaf(f, component, alpha, None)
             self.orders.setdefault(f, set()).add(sum(alpha))

@@ -85,7 +85,8 @@ class Pullback(Differentiator):
         elif isinstance(terminal, classes.GeometricQuantity) and any(alpha):
             return ZERO
         if leaf not in self._nodes:
-            self._nodes[leaf] = ufl.Constant(self._domain)
+            # UFL's own count would run on, and change the signatures of later forms.
+            self._nodes[leaf] = ufl.Constant(self._domain, count=len(self._nodes))
             self.leaves[self._nodes[leaf]] = leaf
         return self._nodes[leaf]
 

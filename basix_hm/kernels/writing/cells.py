@@ -84,7 +84,7 @@ class Cells:
         kind, side, n = type(leaf.terminal), int(leaf.side == "-"), self.n
 
         def by_entity(table: Any) -> Any:
-            column = np.array(table)[:, *leaf.component]
+            column = [row[leaf.component] for row in table]
             return self.tracer.term(f"{self.source.table(column)}[entity[{side}]]")
 
         def coordinate(vertex: Any) -> Any:

@@ -36,8 +36,8 @@ def _order(cells: Cells, field: Field, k: int) -> str:
 def reference_matrix(cells: Cells, terms: Terms, width: int) -> str:
     """Add terms to R, the matrix on the reference DOFs."""
     orders: dict[tuple[Field, int, Field, int], dict[object, str]] = defaultdict(dict)
-    for (v, u), factor in terms.items():
-        orders[v.field, sum(v.alpha), u.field, sum(u.alpha)][v.alpha, u.alpha] = factor
+    for ((v, alpha, _), (u, beta, _)), factor in terms.items():
+        orders[v, sum(alpha), u, sum(beta)][alpha, beta] = factor
     code = ""
     for (v, k, u, j), factors in orders.items():
         assert v.basis and u.basis

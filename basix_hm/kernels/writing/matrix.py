@@ -110,9 +110,9 @@ def _varying(points: Points, terms: Terms, dims: Sequence[int]) -> str:
     return "".join(tables.code.values()) + code
 
 
-def _transform(cells: Cells, test: Program, trial: Program, matrix: str, target: str) -> str:
+def _transform(cells: Cells, programs: Sequence[Program], matrix: str, target: str) -> str:
     """Add P_test^T matrix P_trial to the target."""
-    sides = cells.sides
+    sides, (test, trial) = cells.sides, programs
     height, width = sides * test.inputs, sides * trial.outputs
     code = scratch("X", height * width)
     for s in range(sides):
@@ -154,17 +154,17 @@ def matrix(cells: Cells, parts: tuple[Part, ...], jets: Sequence[Jet], diagonal:
         short = [Jet(dim, (pair[i] for pair in constant)) for i, dim in enumerate(dims)]
         kernel.code += scratch("J", short[0].size * short[1].size)
         kernel.code += _constant_on_jets(constant, short, "J", short[1].size)
-        kernel.code += _transform(cells, *(jet_program(jet, None) for jet in short), "J", target)
+        kernel.code += _transform(cells, [jet_program(jet, None) for jet in short], "J", target)
         constant = {}
     if pairs := [*constant, *(pair for _, terms in varying for pair in terms)]:
         kernel.code += scratch("R", cells.sides**2 * dims[0] * dims[1])
         kernel.code += reference_matrix(cells, constant, dims[1])
         kernel.code += "".join(_varying(points, terms, dims) for points, terms in varying)
-        test, trial = (
+        programs = [
             reference_program(dim, (pair[i].field for pair in pairs), cells.curved)
             for i, dim in enumerate(dims)
-        )
-        kernel.code += _transform(cells, test, trial, "R", target)
+        ]
+        kernel.code += _transform(cells, programs, "R", target)
     if diagonal:
         kernel.code += loop(dims[0], f"A[i] += whole[i * {dims[0] + 1}];")
     return kernel.body()
