@@ -39,6 +39,13 @@ def inner_facets(mesh: Mesh) -> NDArray[np.bool_]:
     return ~on_boundary(mesh)[cell_entities(mesh, mesh.topology.dim - 1)[cell_indices(mesh)]]
 
 
+def touching(mesh: Mesh, facets: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which corners of the owned cells lie on one of the facets (cells, n + 1). Collective."""
+    n = mesh.topology.dim
+    has_corner = np.array([[v in F for v in range(n + 1)] for F in sub_simplices(n, n - 1)])
+    return sum_around(mesh, 0, facets @ has_corner) > 0
+
+
 def differences(mesh: Mesh, values: NDArray[Any]) -> NDArray[Any]:
     """Values as for `sum_around` less those across each facet; zero on the boundary. Collective."""
     sides = np.expand_dims(1 + inner_facets(mesh), tuple(range(2, values.ndim)))

@@ -10,8 +10,14 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.accuracy.jumps import JumpSizes, differences, inner_facets, sum_around, traces
-from basix_hm.accuracy.recovery.cutting import touching
+from basix_hm.accuracy.jumps import (
+    JumpSizes,
+    differences,
+    inner_facets,
+    sum_around,
+    touching,
+    traces,
+)
 from basix_hm.fem.derivatives import check_function
 from basix_hm.fem.dofmaps import cell_dofs
 from basix_hm.mesh.cells import cell_entities, cell_indices

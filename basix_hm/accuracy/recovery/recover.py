@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.accuracy.jumps import jump_sizes
 from basix_hm.accuracy.recovery import beams, creases
-from basix_hm.accuracy.recovery.lowest_degree import fitted
+from basix_hm.accuracy.recovery.fitting import fitted
 from basix_hm.fem.derivatives import check_function, derivatives_everywhere, highest_order
 from basix_hm.fem.dofmaps import CellAverage
 from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, chunks
@@ -105,7 +105,7 @@ def recovered_in_cells(
     elif basis.key.is_lowest and k >= m:
         jumps = jump_sizes(uh, m)
         cuts |= creases.on_supports(uh) | creases.with_real_jumps(mesh, jumps, creases.CERTAIN)
-        return Recovered(_lagrange(mesh, 1), fitted(uh, k, cuts, jumps, wanted), cuts)
+        element, values = _lagrange(mesh, 1), fitted(uh, k, cuts, wanted)
     else:
         element = _lagrange(mesh, 1 if basis.key.is_lowest else basis.degree - k)
         values = derivatives_everywhere(uh, k, element.points)
