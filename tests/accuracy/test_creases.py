@@ -92,6 +92,19 @@ def test_a_step_in_the_stiffness_needs_no_tags(name):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("degree", [2, 4])
+def test_nothing_is_smoothed_across_given_facets(degree):
+    V = space(slab(16, 8), 2, degree=degree)
+    uh = interpolated(V, lambda x: (x[0] - 0.5) ** 2 + 0.01 * np.maximum(x[0] - 0.5, 0) ** 2)
+    points, wall = [(x, 0.26) for x in BESIDE], lines(V.mesh, 0.5)
+    assert_allclose(evaluate(uh, points, (2, 0), recover=True, facets=wall), [2, 2.02], rtol=1e-6)
+    assert recover(uh, 2, facets=wall).ufl_element().discontinuous
+    assert not recover(interpolated(V, 1.0), 1, facets=lines(V.mesh, 0)).ufl_element().discontinuous
+    with pytest.raises(ValueError, match="not a facet"):
+        recover(uh, 2, facets=[10**6])
+
+
+@pytest.mark.parallel
 def test_walls_on_any_partition():
     results = []
     for comm in (COMM, MPI.COMM_SELF):

@@ -7,6 +7,8 @@ across a crease.
 
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import basix
 import basix.ufl
 import numpy as np
@@ -14,12 +16,19 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
-from basix_hm.accuracy.jumps import jump_sizes
+from basix_hm.accuracy.jumps import differences, jump_sizes, traces
 from basix_hm.accuracy.recovery import beams, creases
 from basix_hm.accuracy.recovery.fitting import fitted
-from basix_hm.fem.derivatives import check_function, derivatives_everywhere, highest_order
+from basix_hm.elements import lattice
+from basix_hm.fem.derivatives import (
+    check_function,
+    derivatives_everywhere,
+    derivatives_in,
+    highest_order,
+)
 from basix_hm.fem.dofmaps import CellAverage
-from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, chunks
+from basix_hm.mesh.cells import SMALL_CHUNK, Indices, cell_indices, chunks, geometry_degree
+from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.reference.key import checked_integer
 from basix_hm.reference.multiindex import of_order
@@ -107,7 +116,7 @@ def recovered_in_cells(
         cuts |= creases.on_supports(uh) | creases.with_real_jumps(mesh, jumps, creases.CERTAIN)
         element, values = _lagrange(mesh, 1), fitted(uh, k, cuts, wanted)
     else:
-        element = _lagrange(mesh, 1 if basis.key.is_lowest else basis.degree - k)
+        element = _lagrange(mesh, 1 if basis.key.is_lowest else _degree(uh, k))
         values = derivatives_everywhere(uh, k, element.points)
         if k >= m:
             cuts |= creases.on_supports(uh)
@@ -116,6 +125,28 @@ def recovered_in_cells(
                 jumps = jump_sizes(uh, order)
                 cuts |= creases.with_real_jumps(mesh, jumps, creases.CERTAIN_AT_HIGHER_DEGREE)
     return Recovered(element, _averaged(mesh, element, values, cuts), cuts)
+
+
+def _degree(uh: fem.Function, k: int) -> int:
+    """That of a Lagrange function that holds the derivatives of order k. Collective.
+
+    On a curved cell its polynomials are mapped, and those of uh are not. If the map is as smooth as
+    `curved_mesh` makes it, that costs less than the derivatives jump. Otherwise it takes the degree
+    that they have in the reference cell, to first order in the bulge.
+    """
+    basis, mesh = check_function(uh, "recover"), uh.function_space.mesh
+    if geometry_degree(mesh) == 1:
+        return basis.degree - k
+    cells, element = cell_indices(mesh), _lagrange(mesh, basis.degree - k)
+    cells, X = cells[survey(mesh).is_curved[cells]], lattice(basis.n, element.degree + 1)
+    values = derivatives_in(uh, k, cells, np.vstack([element.points, X])[None])
+    between = np.einsum(
+        "xp,cp...->cx...", element.tabulate(0, X)[0, ..., 0], values[:, : element.dim]
+    )
+    loss = abs(between - values[:, element.dim :]).max(initial=0)
+    jump = np.linalg.norm(differences(mesh, traces(uh, k))[cells], axis=2).max(initial=0)
+    is_too_low = bool(mesh.comm.allreduce(loss, MPI.MAX) > mesh.comm.allreduce(jump, MPI.MAX))
+    return element.degree + is_too_low * (geometry_degree(mesh) - 1)
 
 
 def _lagrange(mesh: Mesh, degree: int) -> basix.finite_element.FiniteElement:
