@@ -1,23 +1,33 @@
 """A plain solver for (-Laplace)^m u = f, written from the paper of Li and Wu (arXiv:2409.06134).
 
+The higher degrees follow their definition in docs/element.md.
+
 It shares no code with basix_hm or FEniCSx. It builds the nodal basis on each physical cell by
 inverting the matrix of the DOFs, so it has no transformation that could be wrong in the same way.
 
-Usage: python tests/independent.py EXAMPLE M SIZE... prints the errors of one of the paper's tables.
+Usage:
+    python tests/independent.py EXAMPLE M SIZE...   prints the errors of one of the paper's tables
+    python tests/independent.py work                computes tests/degrees/work.json again
+    python tests/independent.py work MESH M DEGREE  prints one more row for it
 
 A function is given as g(axes, x): its derivative along these axes, at the points x[..., :].
 """
 
+import json
 import sys
 from collections import Counter
 from functools import cache
 from itertools import combinations, combinations_with_replacement, permutations, product
 from math import ceil, factorial, prod
+from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import sparse, special
+from scipy.linalg import null_space
 from scipy.sparse import linalg
+
+HERE = Path(__file__).parent
 
 
 def gauss(d, size):
@@ -45,10 +55,21 @@ def along(directions, partial):
     return sum(factor.reshape(cells, 1, 1) * partial(axes) for axes, factor in factors.items())
 
 
-class Space:
-    """The paper's space on a mesh of simplices, with λ_1 at the second vertex of each cell."""
+def exponents(variables, degree):
+    """Those of the monomials of exactly this degree."""
+    chosen = combinations_with_replacement(range(variables), degree)
+    return np.array([[factors.count(i) for i in range(variables)] for factors in chosen])
 
-    def __init__(self, points, cells, m):
+
+class Dofs:
+    """The DOFs of the element of some degree on a mesh of simplices.
+
+    `monomials` needs `powers` of the λ_1, ..., λ_n, which it measures from `origin`.
+    """
+
+    powers, origin = None, 0.0
+
+    def __init__(self, points, cells, m, degree):
         self.points, self.cells, self.m = np.asarray(points, float), np.asarray(cells), m
         self.n = n = self.points.shape[1]
         self.corners = self.points[self.cells]
@@ -56,28 +77,26 @@ class Space:
         self.volumes = abs(np.linalg.det(edges)) / factorial(n)
         self.gradients = np.linalg.inv(edges)  # [cell, axis, i] is a derivative of λ_(i+1)
 
-        # The shape space is the sum of λ_1^(l(n+1)) P_(m-ln) over the layers l.
-        self.layers = ceil(m / n)
-        powers = {
-            (first + layer * (n + 1), *others)
-            for layer in range(self.layers)
-            for first, *others in product(range(m + 1), repeat=n)
-            if first + sum(others) <= m - layer * n
-        }
-        self.powers = np.array(sorted(powers))
-
-        # The DOFs are means of normal derivatives of order m - ln - k, in codimension k.
+        # In codimension k, the DOFs are moments of normal derivatives. The paper has the means of
+        # those of the orders m - k - ln. The weights are monomials in the barycentric coordinates,
+        # in the order of the vertices' numbers.
         self.dofs, numbers, boundary = [], [], []
-        for k in range(1, min(m, n) + 1):
+        for k in range(min(m, n) + 1):
             local, entity, normals, outside = self.sub_simplices(k)
-            for order in range(m - k, -1, -n):
+            for order in range(m - k + 1 if k else 1):
+                weight_degree = degree - 2 * m + k + order
+                if weight_degree < 0 and (k == 0 or (m - k - order) % n):
+                    continue
+                weights = exponents(n + 1 - k, max(weight_degree, 0))
                 for which in combinations_with_replacement(range(k), order):
+                    first = len(boundary) + len(weights) * entity
                     for i, vertices in enumerate(local):
-                        self.dofs.append((vertices, normals[entity[:, i]][:, list(which)]))
-                    numbers.append(len(boundary) + entity)
-                    boundary.extend(outside)
+                        ranks = self.cells[:, vertices].argsort().argsort()
+                        directions = normals[entity[:, i]][:, list(which)]
+                        self.dofs.append((vertices, directions, weights[:, ranks].swapaxes(0, 1)))
+                        numbers.append(first[:, i, None] + np.arange(len(weights)))
+                    boundary.extend(np.repeat(outside, len(weights)))
         self.numbers, self.boundary = np.hstack(numbers), np.array(boundary)
-        self.basis = np.linalg.inv(self.apply_dofs(self.monomials))
 
     def sub_simplices(self, k):
         """Those of codimension k: a cell's own, their numbers, normals, and which are outside."""
@@ -97,45 +116,102 @@ class Space:
 
         def partial(axes):
             counts = np.bincount(np.array(axes, int), minlength=self.n)
-            lowered = barycentric[:, None, 1:] ** np.maximum(self.powers - counts, 0)
+            lowered = (barycentric[:, None, 1:] - self.origin) ** np.maximum(
+                self.powers - counts, 0
+            )
             table = (special.perm(self.powers, counts) * lowered).prod(axis=2)
             return table if coefficients is None else table @ coefficients
 
         return along(directions @ self.gradients, partial)
 
-    def apply_dofs(self, derivative, size=10):
+    def unit_vectors(self, axes):
+        return np.tile(np.eye(self.n)[list(axes)], (len(self.cells), 1, 1))
+
+    def apply_dofs(self, derivative, size):
+        """The DOFs [cell, DOF, function], by rules with `size` points along an edge."""
         rows = []
-        for vertices, normals in self.dofs:
-            points, weights = gauss(len(vertices) - 1, size)
-            rows.append(weights @ derivative(normals, points @ np.eye(self.n + 1)[list(vertices)]))
-        return np.stack(rows, axis=1)
+        for vertices, normals, powers in self.dofs:
+            points, rule = gauss(len(vertices) - 1, size)
+            weights = rule * (points ** powers[:, :, None]).prod(axis=3)
+            values = derivative(normals, points @ np.eye(self.n + 1)[list(vertices)])
+            rows.append(weights / weights.sum(axis=2, keepdims=True) @ values)
+        return np.concatenate(rows, axis=1)
+
+    def weighted_derivatives(self, order, coefficients):
+        """Values [cell, row, function] whose squares sum to ∫ |∇^order|² on each cell."""
+        points, weights = gauss(self.n, self.powers.sum(axis=1).max() - order + 1)
+        blocks = [
+            np.sqrt(count * self.volumes[:, None] * weights)[..., None]
+            * self.monomials(self.unit_vectors(axes), points, coefficients)
+            for axes, count in partials(self.n, order)
+        ]
+        return np.concatenate(blocks, axis=1)
+
+
+def papers_shapes(m, n):
+    """The powers, origin and coefficients of the sum of λ_1^(l(n+1)) P_(m-ln) over the layers l."""
+    powers = {
+        (first + layer * (n + 1), *others)
+        for layer in range(ceil(m / n))
+        for first, *others in product(range(m + 1), repeat=n)
+        if first + sum(others) <= m - layer * n
+    }
+    return np.array(sorted(powers)), 0.0, np.eye(len(powers))
+
+
+def least_energy_shapes(m, n, degree):
+    """The same above the lowest degree.
+
+    On the equilateral simplex, take the least P_K on which the DOFs are independent. The shape
+    functions are those in it that are orthogonal, in ∫ ∇^m u : ∇^m v, to all that have no DOF.
+    """
+    cell = Dofs(null_space(np.ones((1, n + 1))), [range(n + 1)], m, degree)
+    # Monomials about the centroid are far better conditioned.
+    cell.origin, highest = 1 / (n + 1), degree
+    while True:
+        cell.powers = exponents(n + 1, highest)[:, 1:]
+        values = cell.weighted_derivatives(0, np.eye(len(cell.powers)))[0]
+        orthonormal = np.linalg.inv(np.linalg.qr(values, "r"))
+        dofs = cell.apply_dofs(cell.monomials, highest + 1)[0] @ orthonormal
+        invisible = null_space(dofs / np.linalg.norm(dofs, axis=1, keepdims=True), 1e-10)
+        if len(dofs) + invisible.shape[1] == len(cell.powers):
+            break
+        highest += 1
+    energy = cell.weighted_derivatives(m, orthonormal)[0]
+    products = np.linalg.qr(energy @ invisible)[0].T @ energy
+    shapes = np.linalg.qr(products.T, "complete")[0][:, len(products) :]
+    return cell.powers, cell.origin, orthonormal @ shapes
+
+
+class Space(Dofs):
+    """The element's space on a mesh. The paper's has λ_1 at the second vertex of each cell."""
+
+    def __init__(self, points, cells, m, degree=None):
+        super().__init__(points, cells, m, degree := degree or m)
+        self.powers, self.origin, shapes = (
+            papers_shapes(m, self.n) if degree == m else least_energy_shapes(m, self.n, degree)
+        )
+        self.highest = self.powers.sum(axis=1).max()
+        of_shapes = self.apply_dofs(self.monomials, self.highest + 1) @ shapes
+        self.basis = shapes @ np.linalg.inv(of_shapes)
 
     def interpolate(self, g):
         def derivative(directions, barycentric):
             return along(directions, lambda axes: g(axes, barycentric @ self.corners)[..., None])
 
         values = np.zeros(len(self.boundary))
-        values[self.numbers] = self.apply_dofs(derivative)[..., 0]
+        values[self.numbers] = self.apply_dofs(derivative, max(10, self.highest + 1))[..., 0]
         return values
 
-    def unit_vectors(self, axes):
-        return np.tile(np.eye(self.n)[list(axes)], (len(self.cells), 1, 1))
-
     def load(self, f):
-        points, weights = gauss(self.n, self.m + self.layers + 2)
+        points, weights = gauss(self.n, self.highest + 3)
         weighted = self.volumes[:, None] * weights * f(points @ self.corners)
         moments = weighted[:, None] @ self.monomials(self.unit_vectors(()), points)
         return np.bincount(self.numbers.ravel(), (moments @ self.basis).ravel())
 
     def derivative_matrix(self):
         """The matrix B with |Bu|² = ∫ |∇^m u|², so that the stiffness matrix is BᵀB."""
-        points, weights = gauss(self.n, self.layers)
-        blocks = [
-            np.sqrt(count * self.volumes[:, None] * weights)[..., None]
-            * self.monomials(self.unit_vectors(axes), points, self.basis)
-            for axes, count in partials(self.n, self.m)
-        ]
-        values = np.concatenate(blocks, axis=1)
+        values = self.weighted_derivatives(self.m, self.basis)
         columns = np.broadcast_to(self.numbers[:, None], values.shape)
         starts = np.arange(0, values.size + 1, values.shape[2])
         return sparse.csr_array((values.ravel(), columns.ravel(), starts))
@@ -160,7 +236,7 @@ class Space:
 
     def errors(self, u, exact):
         """The broken seminorms of the error, of order 0 to m."""
-        points, weights = gauss(self.n, self.m + self.layers + 2)
+        points, weights = gauss(self.n, self.highest + 3)
         coefficients, x = self.basis @ u[self.numbers][..., None], points @ self.corners
 
         def squared(axes):
@@ -213,7 +289,25 @@ def example(number, m, size):
     return V.errors(V.solve(f, g), u)
 
 
+def work(mesh, m, degree):
+    """A row of work.json: ∫ f u for the clamped solution with f = 1 + x, on an irregular mesh."""
+    data = json.loads((HERE / "solvers/irregular.json").read_text())["meshes"][mesh]
+    V = Space(data["points"], data["cells"], m, degree)
+
+    def f(x):
+        return 1 + x[..., 0]
+
+    unknowns, value = len(V.boundary), float(V.load(f) @ V.solve(f))
+    return {"mesh": mesh, "m": m, "degree": degree, "unknowns": unknowns, "work": value}
+
+
 if __name__ == "__main__":
-    number, m, *sizes = map(int, sys.argv[1:])
-    for size in sizes:
-        print(f"{size:4}", *(f"{error:.4e}" for error in example(number, m, size)))
+    if sys.argv[1] == "work":
+        stored = json.loads((HERE / "degrees/work.json").read_text())
+        cases = [(row["mesh"], row["m"], row["degree"]) for row in stored]
+        cases = [map(int, sys.argv[2:])] if sys.argv[2:] else cases
+        print("[", ",\n".join(json.dumps(work(*case)) for case in cases), "]", sep="\n")
+    else:
+        number, m, *sizes = map(int, sys.argv[1:])
+        for size in sizes:
+            print(f"{size:4}", *(f"{error:.4e}" for error in example(number, m, size)))
