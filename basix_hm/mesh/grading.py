@@ -55,6 +55,12 @@ def angles_at(mesh: Mesh, vertices: NDArray[np.float64]) -> NDArray[np.float64]:
     return mesh.comm.allreduce(np.bincount(which, angles, len(vertices)))
 
 
+def least_size(mesh: Mesh) -> float:
+    """The size below which `graded` splits no cell. Collective."""
+    measures = survey(mesh)
+    return _SMALLEST * abs(np.array([measures.lower, measures.upper])).max()
+
+
 def graded(
     mesh: Mesh, points: ArrayLike, rings: int, tags: Tags = None, snap: Snap | None = None
 ) -> tuple[Mesh, Tags]:
@@ -70,9 +76,8 @@ def graded(
         The finer mesh and its tags.
     """
     check_tags(mesh, tags)
-    n, measures = mesh.topology.dim, survey(mesh)
+    n, smallest = mesh.topology.dim, least_size(mesh)
     x = agreed_points(mesh.comm, points, 0, n, 1)[0]
-    smallest = _SMALLEST * abs(np.array([measures.lower, measures.upper])).max()
     for ring in range(checked_integer("rings", rings, 0) if len(x) else 0):
         which, cells, X = located(mesh, x)
         found = mesh.comm.allreduce(np.bincount(which, minlength=len(x)))

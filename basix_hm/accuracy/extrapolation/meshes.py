@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from basix_hm.checks.roundoff import loss_factor
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
-from basix_hm.mesh.grading import angles_at, corner_points, graded
+from basix_hm.mesh.grading import angles_at, corner_points, graded, least_size
 from basix_hm.mesh.labels import Tags, for_each
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.points import agreed_points
@@ -26,6 +26,8 @@ from basix_hm.reference.nodal import nodal_basis
 # That from a force or the corner of a region falls about as h^2, and from a narrow corner faster.
 WIDE_RINGS, FORCE_RINGS, NARROW_RINGS = 5, 2, 1
 WIDE_ORDER, OTHER_ORDER = 1, 2
+# The wide corners of a simply supported plate get more if `hinged_order` is below the second.
+HINGED_RINGS, SLOW_HINGED_ORDER = 8, 0.7
 # In degrees: right angles are narrow, also those between chords of curves.
 NARROW = 110
 # A polygon with more corners that are this near to straight is not graded towards them: rings at
@@ -95,16 +97,19 @@ class FinerMeshes:
         for ring in range(rings.max(initial=0)):
             mesh, tags = graded(mesh, self._points[rings > ring], 1, tags, self._snap)
         ratios = 2.0 ** ((1 + rings) * np.where(self._is_wide, WIDE_ORDER, OTHER_ORDER))
-        shrinking = 2 ** (1 + rings[self._is_wide].min(initial=WIDE_RINGS * rings.any()))
+        shrinking = 2 ** (1 + rings[self._is_wide].min(initial=rings.max(initial=0)))
         return Level(mesh, tags, shrinking, ratios[rings < self._rings].min(initial=np.inf))
 
     def learn(self, mesh: Mesh, record: Observations) -> None:
         """From the computation on the last mesh, find how much smaller its cells may get."""
         if not len(self._points):
             return
+        is_plate = record.is_hinged and all(key.m == 2 for key in record.elements)
+        if is_plate and hinged_order(self._first.mesh) < SLOW_HINGED_ORDER:
+            self._wanted[self._is_wide] = HINGED_RINGS
         comm, measures, (which, cells, _) = mesh.comm, survey(mesh), located(mesh, self._points)
         h = np.full(len(self._points), np.inf)
-        np.minimum.at(h, which, measures.h[cells] / (measures.upper - measures.lower).max())
+        np.minimum.at(h, which, measures.h[cells])
         h = np.min(comm.allgather(h), axis=0)
         # A spring does no harm where a support holds the structure anyway.
         held = np.zeros(len(self._points))
@@ -112,9 +117,9 @@ class FinerMeshes:
             values = [dof.order == 0 for dof in li_wu_basis(V, "A condition").dofs]
             is_fixed = np.isin(cell_dofs(V, cells)[:, values], bc.dof_indices()[0])
             held[which[is_fixed.any(axis=(1, 2))]] = 1
-        smallest = _smallest_cell(record)
-        room = np.floor(np.log2(h / smallest)) if smallest else np.inf
-        self._room = np.where(comm.allreduce(held), np.inf, room)
+        smallest = _smallest_cell(record) * (measures.upper - measures.lower).max()
+        smallest = np.maximum(np.where(comm.allreduce(held), 0, smallest), least_size(mesh))
+        self._room = np.floor(np.log2(h / smallest))
 
     def give_up_grading(self) -> bool:
         """After a failure: whether the last level had new rings, and now comes without them."""
