@@ -28,11 +28,11 @@ from run import head, row
 import basix_hm
 
 # The kinds of the problems, which take turns, and their numbers, which seed all else. The rule was
-# tuned on problems below 2000, and on none of the others.
+# tuned on problems below 2000 and on curved ones below 4100, and on none of the others.
 PROBLEMS = {
     "tuned": (KINDS, range(300)),
     "other": (KINDS, range(2000, 2300)),
-    "curved": (curved_values.KINDS, range(4000, 4084)),
+    "curved": (curved_values.KINDS, range(4100, 4226)),
 }
 # By dimension, about the most unknowns. Some runs end there, which tests the bound of such a run.
 UNKNOWNS = {1: 5_000, 2: 120_000, 3: 120_000}

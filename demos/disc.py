@@ -6,7 +6,7 @@ $$u = \frac{1 - r^2}{64} \left(\frac{5 + \nu}{1 + \nu} - r^2\right),$$
 
 and the shear force on its rim is $1/2$. No polygon comes near that, however many sides it has:
 this is Babuška's paradox. `curved_mesh` bends the cells at the rim onto the circle, and two dozen
-cells then give five digits. `extrapolate` refines them along the circle, and bounds the error.
+cells then give seven digits. `extrapolate` refines them along the circle, and bounds the error.
 """
 
 from mpi4py import MPI

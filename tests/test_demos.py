@@ -110,8 +110,9 @@ def test_plate(demo):
 @pytest.mark.slow
 def test_disc(demo):
     output = demo()
-    assert_allclose(value(output, "centre value"), 1 / 64, rtol=3e-3)
-    assert value(output, "L2 error") < 5e-3 * np.sqrt(np.pi / 5) / 64
+    assert_allclose(value(output, "centre value"), 5.3 / 1.3 / 64, rtol=1e-7)
+    assert_allclose(value(output, "shear on the rim"), 0.5, rtol=1e-3)
+    assert value(output, "L2 error") < 1e-8
 
 
 @pytest.mark.slow
