@@ -4,6 +4,7 @@ Each subcommand has a module that declares its options and formats its summary, 
 DOLFINx for that. `solve`, `modes` and `buckle` share `options`, some of which may come from an
 `options_file`. `inputs` turns them into a structure, and `slab` adds regions, lines and springs.
 `solve_summary` and `modes_summary` have it solved, and fill the `outputs` and the `report`.
+`stopping` ends the command after a signal or a failed allocation.
 """
 
 import argparse
@@ -14,18 +15,13 @@ from typing import Any, NoReturn
 
 import basix_hm
 from basix_hm.cli import buckle, convergence, element, modes, solve
+from basix_hm.cli.stopping import Stopped, print_error, rank, stopping_cleanly
 from basix_hm.io.formats.contents import printable
-
-
-def _world() -> Any:
-    """The communicator of all ranks, or None without MPI."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD if mpi else None
 
 
 def is_root() -> bool:
     """Whether this process is the one that prints."""
-    return _world() is None or _world().rank == 0
+    return rank() == 0
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,12 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_parser(commands).set_defaults(run=command.run)
     arguments = parser.parse_args(argv)
     try:
-        text = arguments.run(arguments)
+        with stopping_cleanly():
+            text = arguments.run(arguments)
+    except Stopped as stopped:
+        return stopped.status
     except (ImportError, OSError, RuntimeError, TypeError, ValueError) as error:
         # The library raises these on all ranks at once.
         if is_root():
-            line = printable(" ".join(str(error).split()))
-            print(f"basix-hm: error: {line}", file=sys.stderr, flush=True)
+            print_error(str(error))
         return 1
     try:
         if is_root():

@@ -4,7 +4,6 @@ import argparse
 import json
 import sys
 import time
-from contextlib import nullcontext
 from math import log
 from pathlib import Path
 from typing import Any
@@ -94,7 +93,7 @@ def run(arguments: argparse.Namespace) -> str:
     basix_hm.register()
     from mpi4py import MPI
 
-    from basix_hm.io.safe_replace import staged
+    from basix_hm.io.safe_replace import check_writable, staged
     from basix_hm.models.examples import errors
     from basix_hm.parallel.collective import on_all_ranks
 
@@ -102,18 +101,19 @@ def run(arguments: argparse.Namespace) -> str:
     title = f"Example {example}, {problem(m, degree, n)}, {comm.size} rank{'s' * (comm.size > 1)}"
     sizes = sorted(set(arguments.sizes or ([2, 4, 8] if n == 3 else [4, 8, 16, 32])))
     rows: list[dict[str, Any]] = []
-    # Entered first, so that a folder that cannot be written fails before the solves.
-    with staged(comm, arguments.plot.parent) if arguments.plot else nullcontext() as stage:
-        for size in sizes:
-            start = time.perf_counter()
-            row = errors(example, m, n, size, arguments.solver, degree)
-            rows.append(row | {"orders": _orders(rows[-1] if rows else None, row)})
+    if arguments.plot:
+        check_writable(comm, arguments.plot.parent)
+    for size in sizes:
+        start = time.perf_counter()
+        row = errors(example, m, n, size, arguments.solver, degree)
+        rows.append(row | {"orders": _orders(rows[-1] if rows else None, row)})
+        if comm.rank == 0:
+            done = "1/h={size}: {unknowns} unknowns, {solver}, {iterations} iterations"
+            seconds = time.perf_counter() - start
+            print(f"{done.format(**row)}, {seconds:.1f} s", file=sys.stderr, flush=True)
+    if arguments.plot:
+        with staged(comm, arguments.plot.parent) as stage, on_all_ranks(comm):
             if comm.rank == 0:
-                done = "1/h={size}: {unknowns} unknowns, {solver}, {iterations} iterations"
-                seconds = time.perf_counter() - start
-                print(f"{done.format(**row)}, {seconds:.1f} s", file=sys.stderr, flush=True)
-        with on_all_ranks(comm):
-            if stage and comm.rank == 0:
                 _plot(title, rows, stage / arguments.plot.name)
     if arguments.json:
         about = {"example": example, "m": m, "degree": degree, "dim": n, "ranks": comm.size}

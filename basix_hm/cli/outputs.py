@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 import basix_hm
 from basix_hm.io.pictures.plot import save
-from basix_hm.io.safe_replace import staged
+from basix_hm.io.safe_replace import check_writable, staged
 from basix_hm.io.writers.paraview import WRITERS
 from basix_hm.mesh.labels import drawn_by
 from basix_hm.models.structure import Points, Structure
@@ -55,6 +55,7 @@ class Outputs:
         self._paraview = [] if name is None else [_paraview_path(name)]
         self._pictures = arguments.plot or [path.with_suffix(".png") for path in self._paraview]
         self._stages: dict[Path, Path] = {}
+        self._stack = ExitStack()
         self.written: list[str] = []
 
     @contextmanager
@@ -65,9 +66,9 @@ class Outputs:
         data = [path.with_suffix(".h5") for path in paths if path.suffix == ".xdmf"]
         with on_all_ranks(comm):
             _check_replaceable(paths + data, inputs)
-        with ExitStack() as stack:
-            for folder in dict.fromkeys(path.parent for path in paths):
-                self._stages[folder] = stack.enter_context(staged(comm, folder))
+        for folder in dict.fromkeys(path.parent for path in paths):
+            check_writable(comm, folder)
+        with self._stack:
             yield
             # Some formats add files, so check again.
             with on_all_ranks(comm):
@@ -76,10 +77,16 @@ class Outputs:
                 _check_replaceable(targets, inputs)
         self.written = list(map(str, sorted(targets, key=lambda p: (p not in self._paraview, p))))
 
+    def _staged(self, path: Path) -> Path:
+        """Where to write a file. The folder is made late, as a killed run could not remove it."""
+        if path.parent not in self._stages:
+            self._stages[path.parent] = self._stack.enter_context(staged(self._comm, path.parent))
+        return self._stages[path.parent] / path.name
+
     def write(self, fields: dict[str, Expr], derivatives: int | list[int] = 0) -> None:
         """Write the ParaView file."""
         for path in self._paraview:
-            basix_hm.write(self._stages[path.parent] / path.name, fields, derivatives)
+            basix_hm.write(self._staged(path), fields, derivatives)
 
     @property
     def takes_tables(self) -> bool:
@@ -89,9 +96,9 @@ class Outputs:
     def table(self, name: str, columns: dict[str, NDArray[np.float64]]) -> None:
         """Write a CSV file, whose name is that of the ParaView file followed by `name`."""
         (path,), rows = self._paraview, np.column_stack(list(columns.values()))
+        file = self._staged(path.with_name(f"{path.stem}_{name}.csv"))
         with on_all_ranks(self._comm):
             if self._comm.rank == 0:
-                file = self._stages[path.parent] / f"{path.stem}_{name}.csv"
                 np.savetxt(file, rows, "%.10g", ",", header=",".join(columns), comments="")
 
     def plot(
@@ -103,7 +110,7 @@ class Outputs:
         singular: dict[str, Points] | None = None,
     ) -> None:
         """Draw one picture with the supports and other points, and save it under each name."""
-        paths = [self._stages[path.parent] / path.name for path in self._pictures]
+        paths = [self._staged(path) for path in self._pictures]
         if paths:
             supports = {
                 "point support": structure.columns,

@@ -31,8 +31,14 @@ def staged(comm: MPI.Comm, folder: Path) -> Iterator[Path]:
             if comm.rank == 0:
                 _move_contents(stage, folder)
     finally:
-        if comm.rank == 0:
-            shutil.rmtree(stage, ignore_errors=True)
+        # After a signal or a failed allocation, any one rank may be the only one to get here.
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def check_writable(comm: MPI.Comm, folder: Path) -> None:
+    """Fail now if `staged` would fail after the work. Collective."""
+    with staged(comm, folder):
+        pass
 
 
 def _move_contents(stage: Path, folder: Path) -> None:
