@@ -3,7 +3,6 @@
 All of it is collective.
 """
 
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 
@@ -12,16 +11,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-import basix_hm
+from basix_hm.cli import curves
 from basix_hm.cli.report import Summary
 from basix_hm.cli.slab import has_springs, points_of, properties_of, with_parts
-from basix_hm.io.cleanup.simplices import STRAIGHTENED
 from basix_hm.io.mesh_input import MeshFile
-from basix_hm.mesh.arcs import snap_to_arcs
 from basix_hm.models.error_bounds import affordable_degree
 from basix_hm.models.plate import Material
 from basix_hm.models.structure import Kind, Structure
-from basix_hm.parallel.collective import anywhere, warn_inaccurate
+from basix_hm.parallel.collective import warn_inaccurate
 
 # DOLFINx counts a rank's cells and their entities in 32 bits.
 _MOST_CELLS_ON_A_RANK = 10**8
@@ -51,67 +48,15 @@ def _tags(arguments: Namespace) -> dict[Kind, list[str]]:
     }
 
 
-def _with_curves(structure: Structure, data: MeshFile, tags: list[str] | None) -> Structure:
-    """With the file's own curves, and with arcs through the other facets of some tags."""
-    mesh, own = structure.mesh, data.snap
-    structure = structure.following(own) if own else structure
-    if tags is None or (own and not tags):
-        return structure
-    facets = data.facets(*tags or ["boundary"])
-    if own:
-        facets = facets[structure.unknown_curves()[facets]]
-        if not anywhere(mesh.comm, len(facets)):
-            return structure
-    try:
-        arcs = snap_to_arcs(mesh, facets)
-    except ValueError as error:
-        raise ValueError(f"--curved: {error}") from None
-    return structure.following((lambda x: arcs(own(x))) if own else arcs)
-
-
-def _warn_of_polygons(structure: Structure, data: MeshFile) -> None:
-    """Say so if refinement will keep a polygon that seems to stand for a curve."""
-    comm = structure.mesh.comm
-    if data.snap and not structure.snap:
-        cause = "The file describes curves, but --refine keeps the polygon of the first mesh"
-        remedy = "Add --curved to follow the curves."
-    elif anywhere(comm, structure.unknown_curves().any()):
-        cause = "The boundary or a support looks curved, but refinement keeps its polygon"
-        remedy = "Name its facets with --curved TAG" if structure.n == 2 else "Give a CAD file"
-        remedy += " to follow the curve."
-    else:
-        return
-    paradox = (
-        any(edge.kind in (Kind.SIMPLE, Kind.NAVIER) for edge in structure.edges) and structure.m > 1
-    )
-    warn_inaccurate(
-        comm,
-        f"{cause}, so the results and any error bounds are those of the polygon. "
-        + "With simple supports, a polygon is much stiffer than the curved shape, however many "
-        "sides it has (Babuška's paradox). " * paradox + remedy,
-    )
-
-
 def structure_of(comm: MPI.Comm, arguments: Namespace) -> tuple[Structure, MeshFile]:
     """The structure after --refine, and its file. Cheap checks come first."""
     tags, properties, m = _tags(arguments), properties_of(arguments), arguments.m
-    follows = arguments.rtol or arguments.curved is not None
-    is_refined = arguments.rtol or arguments.refine
-    with warnings.catch_warnings():
-        if follows and is_refined:
-            warnings.filterwarnings("ignore", STRAIGHTENED)
-        data = basix_hm.read_mesh(
-            arguments.mesh, comm, tags=arguments.tags, size=arguments.size, quiet=True
-        )
+    data = curves.read(comm, arguments)
     n = data.mesh.topology.dim
     columns = points_of(data.mesh, "--point-support", arguments.point_support)
     structure = Structure.of_file(data, m, tags, columns, arguments.degree)
     structure = with_parts(replace(structure, properties=properties), data, arguments)
-
-    if follows or not is_refined:
-        structure = _with_curves(structure, data, arguments.curved)
-    if is_refined:
-        _warn_of_polygons(structure, data)
+    structure = curves.with_curves(structure, data, arguments)
     if m == 2 and structure.is_polygon(Kind.NAVIER):
         warn_inaccurate(
             comm,

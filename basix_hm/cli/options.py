@@ -163,8 +163,8 @@ def shared_parser(
         nargs="*",
         action="extend",
         metavar="TAG",
-        help="When refining, put new vertices on the curves that the file describes. In 2D, "
-        "also treat the facets with these tags as a smooth curve through their vertices.",
+        help="In 2D, treat the facets with these tags as a smooth curve through their vertices. "
+        "At the lowest degree, also have --refine follow the curves that the file describes.",
     )
 
     add = parser.add_argument_group("supports").add_argument

@@ -105,9 +105,8 @@ def _catching_signals(received: list[signal.Signals]) -> Iterator[None]:
         stack.callback(setattr, sys, "unraisablehook", sys.unraisablehook)
         if threading.current_thread() is threading.main_thread():
             for number in _WORDS:
-                stack.callback(
-                    signal.signal, number, signal.signal(number, interrupt) or signal.SIG_DFL
-                )
+                before = signal.signal(number, interrupt) or signal.SIG_DFL
+                stack.callback(signal.signal, number, before)
         if "petsc4py.PETSc" not in sys.modules:
             # As it starts, PETSc would take SIGTERM over.
             os.environ["PETSC_OPTIONS"] = (

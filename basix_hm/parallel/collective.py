@@ -1,5 +1,6 @@
 """Errors, warnings, conditions and sums that all ranks agree on."""
 
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ from basix_hm.warning import AccuracyWarning
 
 # A warning points at the first line outside these folders, which is the user's.
 _LIBRARIES = str(Path(__file__).parents[1]) + "/", str(Path(dolfinx.__file__).parent) + "/"
+# Ranks with the same error get to its handler within so many seconds. We look so often.
+_PATIENCE, _POLL = 20.0, 1e-3
 
 
 @contextmanager
@@ -36,6 +39,17 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     kind = ValueError if issubclass(kind, UnicodeError) else kind
     kind, message = comm.bcast((kind, str(error)), root=first)
     raise error or kind(message)
+
+
+def all_arrive(comm: MPI.Comm) -> bool:
+    """Whether all ranks get here soon, after an error that may have struck only some of them.
+
+    If not, the others are waiting somewhere else, and the run can only be ended.
+    """
+    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not (done := request.Test()) and time.monotonic() < deadline:
+        time.sleep(_POLL)
+    return done
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -26,14 +26,21 @@ def run_gmsh(given: Path, kind: str, size: float | None = None, order: int = 1) 
         raise MeshError(f"{kind} needs the gmsh module. Run pip install gmsh.")
     made = given.with_name("made.msh")
     arguments = [given.name, made.name, str(size or 0.0), str(order)]
-    result = subprocess.run(
+    with subprocess.Popen(
         [sys.executable, "-P", _SCRIPT, *arguments],
         stdin=subprocess.DEVNULL,
-        capture_output=True,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
         cwd=given.parent,
-    )
-    if result.returncode or not made.exists():
-        reason = (decoded(result.stderr).strip().splitlines() or ["it stopped early"])[-1]
+    ) as process:
+        try:
+            errors = process.communicate()[1]
+        finally:
+            # If we are interrupted, it must have ended before its folder is removed.
+            process.kill()
+            process.wait()
+    if process.returncode or not made.exists():
+        reason = (decoded(errors).strip().splitlines() or ["it stopped early"])[-1]
         reason = reason.removeprefix("Exception: ").replace(f"'{given.name}', ", "")
         raise MeshError(f"Gmsh could not mesh the file: {reason.rstrip('.')}.")
     return made
