@@ -4,7 +4,6 @@ Above the lowest degree it uses curved cells. At the lowest they would gain noth
 straight, and only refinement puts new vertices on the curves.
 """
 
-import math
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -18,7 +17,7 @@ from basix_hm.io.cleanup.simplices import STRAIGHTENED
 from basix_hm.io.formats import cad
 from basix_hm.io.mesh_input import MeshFile, read_on_root, shared_out
 from basix_hm.mesh.arcs import snap_to_arcs
-from basix_hm.mesh.cells import geometry_degree
+from basix_hm.mesh.cells import cell_indices, geometry_degree
 from basix_hm.mesh.known_shape import known_shape
 from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.survey import survey
@@ -26,8 +25,8 @@ from basix_hm.models.structure import Kind, Structure
 from basix_hm.parallel.collective import anywhere, warn_inaccurate
 from basix_hm.parallel.lasting_comm import guarded
 
-# By dimension, the size of the coarsest cells over that of the model. Gmsh's own is a tenth.
-_COARSEST = {2: 0.2, 3: 0.3}
+# The coarsest mesh for a bound has cells of the size that would give about so many.
+_FEWEST_CELLS = 25
 
 
 def _wanted_degree(arguments: Namespace) -> int:
@@ -66,12 +65,15 @@ def read(comm: MPI.Comm, arguments: Namespace) -> MeshFile:
     """The mesh in the file, with curved cells if it describes curves and the degree wants them."""
     data = _read(comm := guarded(comm), arguments, arguments.size)
     mesh, is_ours = data.mesh, not (arguments.size or arguments.refine or arguments.tags)
-    if arguments.rtol and is_ours and _is_geometry(arguments):
-        # A bound from a coarse mesh takes one more. Curved cells let that be the coarsest of all.
-        if geometry_degree(mesh) > 1 and is_coarse(mesh):
-            diagonal = math.dist(survey(mesh).lower, survey(mesh).upper)
-            return _read(comm, arguments, float(f"{_COARSEST[mesh.topology.dim] * diagonal:.2g}"))
-    return data
+    if not (arguments.rtol and is_ours and _is_geometry(arguments)):
+        return data
+    if geometry_degree(mesh) == 1 or not is_coarse(mesh):
+        return data
+    # A bound from a coarse mesh takes one mesh more. Curved cells let that be the coarsest of all.
+    n, h = mesh.topology.dim, survey(mesh).h[cell_indices(mesh)]
+    size = (comm.allreduce((h**n).sum()) / _FEWEST_CELLS) ** (1 / n)
+    coarser = _read(comm, arguments, float(f"{size:.2g}"))
+    return min(data, coarser, key=lambda one: one.mesh.topology.index_map(n).size_global)
 
 
 def _arcs(structure: Structure, data: MeshFile, tags: list[str] | None) -> Snap | None:

@@ -23,7 +23,7 @@ from basix_hm.mesh.cells import geometry_degree
 from basix_hm.mesh.labels import Tags, check_tags
 from basix_hm.mesh.snapping import Snap
 from basix_hm.mesh.state import Observations, observing
-from basix_hm.parallel.collective import on_all_ranks, warn_inaccurate
+from basix_hm.parallel.collective import all_arrive, on_all_ranks, warn_inaccurate
 from basix_hm.reference.dofs import list_dofs
 from basix_hm.reference.key import checked_integer, element_key
 from basix_hm.solvers.errors import ConvergenceError
@@ -117,6 +117,9 @@ def extrapolate(
             try:
                 returned, record, doubts = _call(quantity, level.mesh, level.tags)
             except (ConvergenceError, MemoryError) as error:
+                # Memory may run out on one rank alone, while the others go on.
+                if isinstance(error, MemoryError) and not all_arrive(comm):
+                    raise
                 if not isinstance(error, MemoryError) and meshes.give_up_grading():
                     continue
                 if not history.steps:

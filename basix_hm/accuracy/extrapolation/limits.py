@@ -100,7 +100,7 @@ def limit_of(
     change, size = abs(changes[-2:]).max(), abs(terms[-FEWEST_TERMS:]).max()
     if change <= NOISE * size:
         candidates.append((max(ERRATIC, SAFETY / (slowest - 1)) * change, terms[-1]))
-    elif size < ERRATIC * change and ERRATIC * size <= noise:
+    elif (size < ERRATIC * change or size <= NOISE * noise) and ERRATIC * size <= noise:
         candidates.append((ERRATIC * size, terms[-1]))
 
     error, value = min(candidates)
