@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 import basix_hm
+from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS
 from basix_hm.elements import max_degree
 from basix_hm.models.structure import Points, Structure
 from basix_hm.reference.dofs import list_dofs
@@ -25,6 +26,8 @@ _SMALL = 1_500_000
 _MOST_UNKNOWNS = 1_000_000
 # Round-off in a shear force can reach this share, and be nearly the same on the last meshes.
 _ROUND_OFF = 1e-7
+# A value that converges, but erratically, is within so many times the larger of its last changes.
+_SCATTER = 4
 # An error bound needs a mesh that is halved so often.
 _HALVINGS = 2
 # By dimension, about how many cells of a large mesh share a vertex, an edge, and so on.
@@ -45,6 +48,7 @@ class Quantity(NamedTuple):
         values: An array of any shape.
         scale: A typical size, against which a result of zero is measured.
         must_converge: Whether refinement goes on until they have reached the tolerance.
+        are_finite: Which of them surely converge, so that changes that do not shrink are chance.
         least_errors: The part of their errors that finer meshes cannot show.
         errors: The absolute error bounds of the values, if they are known.
     """
@@ -52,6 +56,7 @@ class Quantity(NamedTuple):
     values: Array
     scale: float
     must_converge: bool = True
+    are_finite: NDArray[np.bool_] | bool = False
     least_errors: Array | float = 0.0
     errors: Array | None = None
 
@@ -99,9 +104,15 @@ def extrapolated[Solution](
         snap=structure.snap or ((lambda x: x) if structure.n > 1 else None),
         max_cells=tolerance.max_cells,
     )
-    bounds = np.maximum(limit.error, min(_ROUND_OFF, tolerance.rtol) * np.abs(limit.value))
-    values, errors = (np.split(a * scales, np.cumsum(sizes)) for a in (limit.value, bounds))
     solution, quantities = finest[0]
+    bounds = limit.error
+    if len(limit.steps) >= FEWEST_TERMS:
+        changes = abs(np.diff([step.computed for step in limit.steps[-FEWEST_TERMS:]], axis=0))
+        are_finite = [np.full(q.values.shape, q.are_finite).ravel() for q in quantities.values()]
+        by_chance = np.isinf(bounds) & np.concatenate(are_finite)
+        bounds = np.where(by_chance, _SCATTER * changes.max(axis=0), bounds)
+    bounds = np.maximum(bounds, min(_ROUND_OFF, tolerance.rtol) * np.abs(limit.value))
+    values, errors = (np.split(a * scales, np.cumsum(sizes)) for a in (limit.value, bounds))
     last = zip(quantities.items(), values, errors, strict=False)
     return solution, {
         name: q._replace(

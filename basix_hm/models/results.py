@@ -99,14 +99,17 @@ class Results:
         found, scale = {}, self.structure.scale
         if len(self._probes):
             moments, shear = self.resultants.at(self._probes)
-            found["moments"] = Quantity(moments, peak * scale(2), False)
-            found["shear"] = Quantity(shear, peak * scale(3), False)
+            clear = ~self.singularities.are_near(self._probes, _TOO_NEAR)[:, None]
+            found["moments"] = Quantity(moments, peak * scale(2), False, clear)
+            found["shear"] = Quantity(shear, peak * scale(3), False, clear)
         if len(self._cuts):
-            moments, shear, are_doubtful = np.transpose(list(map(self.sections.totals, self._cuts)))
-            least = np.where(are_doubtful, np.inf, LEAST_ERROR * abs(shear))
-            found["section_shear"] = Quantity(shear, peak * scale(2), False, least)
+            totals = [self.sections.totals(ends) for ends in self._cuts]
+            moments, shear = np.transpose([one[:2] for one in totals])
+            are_spoiled = [one.spoiled_at is not None for one in totals]
+            least = np.where(are_spoiled, np.inf, LEAST_ERROR * abs(shear))
+            found["section_shear"] = Quantity(shear, peak * scale(2), False, True, least)
             least = LEAST_ERROR * abs(moments)
-            found["section_moments"] = Quantity(moments, peak * scale(1), False, least)
+            found["section_moments"] = Quantity(moments, peak * scale(1), False, True, least)
         return found
 
     def distance(self, other: "Results") -> float:

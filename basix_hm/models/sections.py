@@ -6,7 +6,7 @@ enters. In Kirchhoff's theory the edge carries that force in a thin layer, and s
 step in the stiffness is an edge of both parts, and so carries the jump of the twisting moment.
 
 The shear of a computed deflection is wrong by a fixed amount next to a column or a singular corner,
-however fine the mesh. So there the cut goes round a small triangle, whose load is accounted for.
+however fine the mesh. So there the cut goes round a triangle, whose load is accounted for.
 
 Points of the plane are complex numbers here.
 """
@@ -41,6 +41,8 @@ LEAST_ERROR = 1e-5
 _FEW_DIGITS = 3e-4
 # A cut goes round a singular point that is nearer than this part of the triangle's height.
 _NEAR = 0.25
+# A triangle that meets a wall or a line is tried in so many sizes.
+_TRIES = 4
 # Its corners are moved by this part, lest one lie exactly on an edge and count for both its sides.
 _SKEW = 1e-6
 # The rows of the table along a cut.
@@ -49,11 +51,25 @@ _LEFT, _RIGHT = 1, -1
 
 
 class Totals(NamedTuple):
-    """Those across one cut. The shear force may be so doubtful that no bound holds for it."""
+    """Those across one cut, and a singular point, if any, that leaves the shear force in doubt."""
 
     moment: float
     shear_force: float
-    is_doubtful: bool = False
+    spoiled_at: Points | None = None
+
+
+class _Triangle(NamedTuple):
+    """A right triangle on one side of its base, which runs from middle - half to middle + half."""
+
+    middle: complex
+    half: complex
+    side: int
+
+    def legs(self, scale: float = 1.0) -> tuple[Segment, Segment]:
+        """From the end of the base back to its start, for a copy scaled about the middle."""
+        corners = np.array([1, self.side * 1j + _SKEW, -1]) * (1 - _SKEW)
+        end, apex, start = self.middle + scale * self.half * corners
+        return Segment.between(end, apex), Segment.between(apex, start)
 
 
 def _component(moments: Array, a: Directions, b: Directions) -> Array:
@@ -92,10 +108,10 @@ class Sections:
         """If they jump across the cut, these are the means of both sides, with a warning."""
         mesh, cut = self._mesh, Segment.between(*ends @ [1, 1j])
         name = "the section from {} to {}".format(*map(frame_of(mesh).near, ends))
-        sides = [self._side(cut, side, name) for side in (_LEFT, _RIGHT)]
+        sides = [self._side(cut, side) for side in (_LEFT, _RIGHT)]
         if not (found := [totals for totals in sides if totals]):
             raise ValueError(f"No part of {name} lies in the plate.")
-        values = np.array(found, float)[:, :2]
+        values = np.array([totals[:2] for totals in found])
         kinds = zip(("moment", "shear force"), values.T, self._resultants.typical, strict=True)
         for what, pair, typical in kinds:
             if differ_notably(pair[:1], pair[-1:], typical * min(cut.length, self._size)):
@@ -105,10 +121,18 @@ class Sections:
                     "right of it, and the result is their mean. Either a support or a load lies on "
                     "the cut, or the mesh is too coarse.",
                 )
+        spoiled_at = next((side.spoiled_at for side in found if side.spoiled_at is not None), None)
+        if spoiled_at is not None:
+            warn_inaccurate(
+                mesh.comm,
+                f"The shear force across {name} is not reliable: the shear is infinite at "
+                f"{frame_of(mesh).near(spoiled_at)}, where the cut ends or meets a wall or a line. "
+                "Move the cut a little away from there.",
+            )
         moment, shear = values.mean(axis=0).tolist()
-        return Totals(moment, shear, any(side.is_doubtful for side in found))
+        return Totals(moment, shear, spoiled_at)
 
-    def _side(self, cut: Segment, side: int, name: str) -> Totals | None:
+    def _side(self, cut: Segment, side: int) -> Totals | None:
         """The totals just left or right of a cut, or None if no plate is there."""
         comm, slack = self._mesh.comm, _FEW_DIGITS * self._size
         shift = side * _BESIDE * self._size * 1j * cut.direction
@@ -117,25 +141,24 @@ class Sections:
             return None
         self._resultants.check_shear(cells)
         moment, shear = self._across(line, slack)
-        is_doubtful, points = False, self._singularities.of_shear
-        for point, height in zip(points @ [1, 1j], self._heights(points), strict=True):
-            place = (point - line.start) / line.direction
+        spoiled_at, points = None, self._singularities.of_shear
+        # A triangle reaches halfway to the next singular point, or less if it must.
+        gaps = np.linalg.norm(points[:, None] - points, axis=2)
+        heights = gaps.min(axis=1, where=gaps > slack, initial=self._size / 2) / 2
+        sizes = self._singularities.cell_sizes(points)
+        for point, height, h in zip(points, heights, sizes, strict=True):
+            place = complex(line.coordinates(point))
             if not -slack < place.real < line.length + slack or abs(place.imag) > _NEAR * height:
                 continue
-            away = -np.sign(place.imag)
-            excess = self._excess(line.at(place.real), height * line.direction, away)
+            triangle = _Triangle(line.at(place.real), height * line.direction, -np.sign(place.imag))
+            smaller = (triangle._replace(half=triangle.half / 2**k) for k in range(_TRIES))
+            clear = next(filter(self._is_clear, smaller), None)
             ends_inside = (abs(place.real - np.array([0, line.length])) < slack) & ~ends_at_edge
-            if abs(place.imag) < slack and (excess is None or ends_inside.any()):
-                is_doubtful = True
-                warn_inaccurate(
-                    comm,
-                    f"The shear force across {name} is not reliable: the shear is infinite at "
-                    f"{frame_of(self._mesh).near(np.array([point.real, point.imag]))}, where the "
-                    "cut ends or meets a wall or a line. Move the cut a little away from there.",
-                )
-            elif excess is not None:
-                shear -= excess
-        return Totals(moment, shear, is_doubtful)
+            if abs(place.imag) < slack and (clear is None or ends_inside.any()):
+                spoiled_at = point
+            elif clear:
+                shear -= self._excess(clear, h)
+        return Totals(moment, shear, spoiled_at)
 
     def _to_the_edges(self, cut: Segment) -> tuple[Segment, NDArray[np.bool_]]:
         """Move each end that is at the plate's edge to just outside it, and say which are."""
@@ -150,16 +173,6 @@ class Sections:
         return Segment(cut.at(low), cut.direction, high - low), np.array(
             [len(first), len(last)]
         ) > 0
-
-    def _heights(self, points: Points) -> Array:
-        """Those of the triangles at the singular points. Each stays clear of the other points.
-
-        They shrink more slowly than the cells, so their sides are ever better resolved.
-        """
-        distances = np.linalg.norm(points[:, None] - points, axis=2)
-        room = distances.min(axis=1, where=distances > _FEW_DIGITS * self._size, initial=self._size)
-        room = np.minimum(room / 2, self._size / 4)
-        return room * np.minimum(self._singularities.cell_sizes(points) / room, 1) ** (1 / 3)
 
     def _across(self, line: Segment, slack: float = 0.0) -> tuple[float, float]:
         """The moment and the shear force, by quadrature.
@@ -178,31 +191,30 @@ class Sections:
         shear += (shares * (2 * crossings.leaves - 1)) @ _component(M, -1j * tangents, tangents)
         return mesh.comm.allreduce(moment), mesh.comm.allreduce(shear)
 
-    def _excess(self, middle: complex, half: complex, side: int) -> float | None:
-        """By how much a right triangle with this base, on one side of it, is out of balance.
-
-        That is the error of the shear across its base. It is None if a wall or a line runs into the
-        triangle, whose force is unknown.
-        """
-        mesh, half = self._mesh, (1 - _SKEW) * half
-
-        def legs(scale: float) -> list[Segment]:
-            corners = middle + scale * half * np.array([1, side * 1j + _SKEW, -1])
-            return [Segment.between(*corners[:2]), Segment.between(*corners[1:])]
-
-        for leg in legs(1):
+    def _is_clear(self, triangle: _Triangle) -> bool:
+        """Whether no wall or line runs into it, whose force would be unknown."""
+        met = []
+        for leg in triangle.legs():
             crossings = self._chords.crossings(leg)
-            met = crossings.facets[leg.has(crossings.places)]
-            if anywhere(mesh.comm, self._has_force[met].any()):
-                return None
-        sides = [Segment.between(middle - half, middle + half), *legs(1)]
-        # Gauss's rule of two points, over copies of the legs that shrink to the middle.
-        load = 0.0
-        for leg in legs(1 / 2 - 12**-0.5) + legs(1 / 2 + 12**-0.5):
-            rule = self._chords.rule(leg)
-            load += rule.weights @ self._pressure(rule.cells, rule.X[:, None])[:, 0].real
-        load = mesh.comm.allreduce(load) * abs(half) / 8**0.5
-        return sum(self._across(line)[1] for line in sides) + side * load
+            met += [self._has_force[crossings.facets[leg.has(crossings.places)]].any()]
+        return not anywhere(self._mesh.comm, any(met))
+
+    def _excess(self, triangle: _Triangle, h: float) -> float:
+        """By how much a triangle is out of balance, which is the error of its base's shear.
+
+        Its load is integrated over smaller copies of its legs. There are more of them as the cells
+        at its middle, of size h, get smaller, so that the error of this shows under refinement.
+        """
+        height, load = abs(triangle.half), 0.0
+        scales, weights = np.polynomial.legendre.leggauss(2 + int(np.log2(1 + height / h)))
+        for scale, weight in zip((1 + scales) / 2, weights * height / 8**0.5, strict=True):
+            for rule in map(self._chords.rule, triangle.legs(scale)):
+                pressures = self._pressure(rule.cells, rule.X[:, None])[:, 0].real
+                load += weight * rule.weights @ pressures
+        right, left = triangle.legs()
+        sides = Segment.between(left.at(left.length), right.start), right, left
+        shear = sum(self._across(line)[1] for line in sides)
+        return shear + triangle.side * self._mesh.comm.allreduce(load)
 
     def table(self, ends: Points) -> tuple[Points, dict[str, Array]]:
         """Evenly spaced points of a cut that lie in the plate, and the values there by name."""

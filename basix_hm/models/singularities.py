@@ -1,143 +1,86 @@
 """Where the moments of a plate are infinite: at point forces, and in corners. All is collective.
 
-The boundary and the inner supports cut the plate around a vertex into sectors. Whether a sector is
-singular depends on its angle and on the conditions on its two sides (Williams, 1952), and on the
-steps in the stiffness that run into it.
+A corner is where an edge, a support or a step in the stiffness turns, ends or meets another.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from basix_hm.geometry.simplices import barycentric
 from basix_hm.mesh.cells import cell_entities, cell_geometry, cell_vertices
+from basix_hm.mesh.facets import on_boundary
 from basix_hm.mesh.grading import corner_points
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.survey import survey
-from basix_hm.models.plate import Material
+from basix_hm.models.corners import Ray, Wedge, count_exponents
 from basix_hm.models.structure import Kind, Points, Structure
 
-# In degrees, the widest sector with finite moments. The fourth depends a little on Poisson's ratio.
-_WIDEST = {
-    frozenset([Kind.CLAMPED]): 180,
-    frozenset([Kind.FREE]): 180,
-    frozenset([Kind.CLAMPED, Kind.SIMPLE]): 128.7,
-    frozenset([Kind.CLAMPED, Kind.FREE]): 95,
-    frozenset([Kind.SIMPLE, Kind.FREE]): 90,
-    frozenset([Kind.SIMPLE]): 90,
-    frozenset([Kind.SYMMETRY]): 90,
-}
-# An edge has a corner where it turns by more than this. Less may stand for a curve.
-_BEND = 44
-# A smaller angle comes from the rounding of a file.
-_ROUNDING = 0.1
+# The moments are infinite if a corner has an exponent in this range. Those that are nearer to 0 or
+# to 1 come from the rounding of a straight or a right angle.
+_SINGULAR = 0.02, 0.99
+# With one in this range they are finite, but quadrature hardly converges for the shear.
+_ROUGH = 1.01, 1.5
+# A free edge has a corner where it turns by more than this. Less may stand for a curve.
+_BEND = np.radians(44)
 # A point is at a vertex if it misses it by less than this part of a cell.
 _AT_VERTEX = 1e-3
+# Angles are rounded to so many decimals, so that equal corners are solved once.
+_DECIMALS = 6
+
+# The cells at a vertex, by the far end of their first edge: the far end of the last, and the wedge.
+_Cells = dict[complex, tuple[complex, Wedge]]
 
 
-class _Wedge(NamedTuple):
-    """A cell at one of its vertices.
-
-    Attributes:
-        sides: The conditions on its two edges there, anticlockwise. An inner edge may have none.
-        end: The far vertex of the second edge.
-        angle: In degrees.
-        material: Without the thickness.
-    """
-
-    sides: tuple[Kind | None, Kind | None]
-    end: complex
-    angle: float
-    material: Material
-
-
-class _Sector(NamedTuple):
-    """The cells around a vertex from one condition to the next, or all round."""
-
-    wedges: list[_Wedge]
-
-    @property
-    def sides(self) -> set[Kind]:
-        return {side for wedge in self.wedges for side in wedge.sides if side}
-
-    @property
-    def angle(self) -> float:
-        return sum(wedge.angle for wedge in self.wedges)
-
-    def mirrored(self) -> "_Sector":
-        """With its image, if just one side is a line of symmetry."""
-        if Kind.SYMMETRY not in self.sides or len(self.sides) == 1:
-            return self
-        (other,) = self.sides - {Kind.SYMMETRY}
-        half = self.wedges if self.wedges[0].sides[0] == other else self.wedges[::-1]
-        return _Sector([wedge._replace(sides=(other, other)) for wedge in half + half[::-1]])
-
-    def is_singular(self) -> bool:
-        return self._has_singular_step() or (bool(self.sides) and self._is_too_wide())
-
-    def _is_too_wide(self) -> bool:
-        is_smooth = len(self.sides) == 1 and abs(self.angle - 180) < _BEND
-        return not is_smooth and self.angle > _WIDEST[frozenset(self.sides)] + _ROUNDING
-
-    def _has_singular_step(self) -> bool:
-        """A step is harmless if it runs straight on, or squarely into some straight edges."""
-        materials = [wedge.material for wedge in self.wedges]
-        ends = np.cumsum([wedge.angle for wedge in self.wedges])
-        following = materials[1:] + (materials[-1:] if self.sides else materials[:1])
-        steps = ends[[a != b for a, b in zip(materials, following, strict=True)]]
-        if len(steps) == 0:
-            return False
-        if not self.sides:
-            return len(steps) > 2 or abs(steps[1] - steps[0] - 180) > _BEND
-        is_square = len(steps) == 1 and abs(steps[0] - 90) + abs(self.angle - 180) < _ROUNDING
-        # Along a free or clamped edge, Poisson's ratio bends the two parts differently.
-        is_mirror = self.sides <= {Kind.SIMPLE, Kind.SYMMETRY}
-        return not (is_square and (is_mirror or not any(m.poisson_ratio for m in materials)))
-
-    def bears_a_force(self) -> bool:
-        """Whether moments stay finite under a force at the vertex: a free corner only twists."""
-        if {Kind.CLAMPED, Kind.SIMPLE} & self.sides:
-            return True
-        return Kind.FREE in self.sides and self.angle < 180 - _BEND
-
-
-def _wedges(structure: Structure, points: Points) -> list[dict[complex, _Wedge]]:
-    """For each point that is a vertex, its wedges by the far vertex of their first edge."""
-    mesh = structure.mesh
+def _cells_at(structure: Structure, points: Points) -> list[_Cells]:
+    """Those of all ranks at each point. There are none unless it is a vertex."""
+    mesh, zones = structure.mesh, structure.zones
     which, cells, X = located(mesh, np.pad(points, ((0, 0), (0, 1))))
-    facets, zones = cell_entities(mesh, 1)[cells], structure.zones
-    kinds = np.full(facets.shape, None)
+    facets, is_outer = cell_entities(mesh, 1)[cells], on_boundary(mesh)
+    kinds = np.full(facets.shape, Kind.FREE, object)
     # Of several conditions the last holds.
-    kinds[np.isin(facets, structure.boundary())] = Kind.FREE
-    for kind in (Kind.SYMMETRY, Kind.SIMPLE, Kind.NAVIER, Kind.CLAMPED):
-        kinds[np.isin(facets, structure.facets(kind))] = {Kind.NAVIER: Kind.SIMPLE}.get(kind, kind)
+    for kind in Kind:
+        kinds[np.isin(facets, structure.facets(kind))] = kind
     geometry, corners = cell_geometry(mesh, cells), np.array([[0.0, 0], [1, 0], [0, 1]])
     jacobians, vertices, own = geometry.jacobians(corners), geometry.vertices @ [1, 1j], []
-    for c, k in np.argwhere(np.column_stack([1 - X.sum(axis=1), X]) > 1 - _AT_VERTEX):
-        i, j = (k + 1) % 3, (k + 2) % 3
-        tangents = (corners - corners[k]) @ jacobians[c, k].T @ [1, 1j]
-        z = vertices[c]
+    for c, k in np.argwhere(barycentric(X) > 1 - _AT_VERTEX):
+        z, i, j = vertices[c], (k + 1) % 3, (k + 2) % 3
         i, j = (i, j) if np.angle((z[j] - z[k]) / (z[i] - z[k])) > 0 else (j, i)
-        angle = abs(np.angle(tangents[j] / tangents[i], deg=True))
-        material = zones[zones.numbers[cells[c]]].material._replace(thickness=None)
+        tangents = (corners - corners[k]) @ jacobians[c, k].T @ [1, 1j]
         # A facet has the number of the vertex opposite it.
-        own.append((which[c], z[i], _Wedge((kinds[c, j], kinds[c, i]), z[j], angle, material)))
-    found: list[dict[complex, _Wedge]] = [{} for _ in points]
+        first, last = (Ray(Kind(kinds[c, f]), bool(is_outer[facets[c, f]])) for f in (j, i))
+        D, nu, _ = zones[zones.numbers[cells[c]]].material
+        wedge = Wedge(first, last, abs(np.angle(tangents[j] / tangents[i])), D, nu)
+        own.append((which[c], z[i], z[j], wedge))
+    found: list[_Cells] = [{} for _ in points]
     for part in mesh.comm.allgather(own):
-        for point, start, wedge in part:
-            found[point][start] = wedge
+        for point, start, end, wedge in part:
+            found[point][start] = end, wedge
     return found
 
 
-def _sectors(wedges: dict[complex, _Wedge]) -> Iterator[_Sector]:
-    """Those of one vertex."""
-    firsts = [wedge for wedge in wedges.values() if wedge.sides[0]] or list(wedges.values())[:1]
-    for first in firsts:
-        chain = [first]
-        while not chain[-1].sides[1] and (wedge := wedges.get(chain[-1].end, first)) is not first:
-            chain.append(wedge)
-        yield _Sector(chain).mirrored()
+def _fans(cells: _Cells) -> Iterator[tuple[Wedge, ...]]:
+    """The wedges at a vertex from edge to edge, or all round. Like cells make one wedge."""
+    for start in [z for z in cells if cells[z][1].first.is_outer] or list(cells)[:1]:
+        end, wedge = cells[start]
+        fan = [wedge]
+        while not wedge.last.is_outer and end != start and end in cells:
+            end, wedge = cells[end]
+            joined = wedge._replace(first=fan[-1].first, angle=fan[-1].angle + wedge.angle)
+            is_alike = (wedge.rigidity, wedge.poisson_ratio) == fan[-1][-2:]
+            fan[-1:] = [joined] if is_alike and wedge.first == Ray() else [fan[-1], wedge]
+        yield tuple(wedge._replace(angle=round(wedge.angle, _DECIMALS)) for wedge in fan)
+
+
+def _bears_a_force(fan: tuple[Wedge, ...]) -> bool:
+    """Whether moments stay finite under a force at the vertex: a free corner only twists."""
+    rays = [wedge.first for wedge in fan] + [fan[-1].last]
+    if any(0 in ray.kind.orders(2) for ray in rays):
+        return True
+    # A line of symmetry doubles the angle.
+    mirrors = sum(ray.kind == Kind.SYMMETRY for ray in rays)
+    return mirrors < 2 and (1 + mirrors) * sum(wedge.angle for wedge in fan) < np.pi - _BEND
 
 
 class Singularities:
@@ -145,7 +88,7 @@ class Singularities:
 
     Attributes:
         of_moments: The points (count, 2) at which the moments are infinite.
-        of_shear: Those, and the points at which the shear grows almost as fast as 1 / distance.
+        of_shear: Those, and the points at which the shear grows faster than distance^(-1/2).
     """
 
     def __init__(self, structure: Structure, forces: Points) -> None:
@@ -154,11 +97,13 @@ class Singularities:
         corners = corner_points(self._mesh, [[edge.facets for edge in structure.edges], steps])
         points = np.vstack([forces, corners])
         is_singular, is_rough = np.zeros((2, len(points)), bool)
-        for k, wedges in enumerate(_wedges(structure, points)):
-            sectors = list(_sectors(wedges))
-            is_loaded = k < len(forces) and not any(sector.bears_a_force() for sector in sectors)
-            is_singular[k] = is_loaded or any(sector.is_singular() for sector in sectors)
-            is_rough[k] = any(sector.sides == {Kind.CLAMPED, Kind.FREE} for sector in sectors)
+        for k, cells in enumerate(_cells_at(structure, points)):
+            fans = list(_fans(cells))
+            if k < len(forces):
+                is_singular[k] = not any(map(_bears_a_force, fans))
+            else:
+                is_singular[k] = any(count_exponents(fan, *_SINGULAR) for fan in fans)
+                is_rough[k] = any(count_exponents(fan, *_ROUGH) for fan in fans)
         self.of_moments = np.unique(points[is_singular], axis=0)
         self.of_shear = np.unique(points[is_singular | is_rough], axis=0)
 

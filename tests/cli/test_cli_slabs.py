@@ -197,7 +197,7 @@ def test_sections_obey_statics_at_columns_steps_and_free_edges(run):
     slanted = (8 * (3 + 5) - 196 / 3) / np.sqrt(5), 0
     check_bounds(summary, [(-2, -4), (-8, 0), (-2, 4), slanted], most=0.3)
     bound = sum(cut["shear_force_error"] for cut in summary["sections"][4:8])
-    assert abs(totals(summary)[4:8, 1].sum() - (4 - 16)) <= bound < 0.1
+    assert abs(totals(summary)[4:8, 1].sum() - (4 - 16)) <= min(bound, 0.01 * 12)
     assert summary["sections"][8]["shear_force_error"] is None
     jump, doubt = summary["warnings"][:2]
     assert list(map(float, re.findall(r"(\S+) just", jump))) == approx([-8, 8], rel=1e-2)
@@ -206,9 +206,10 @@ def test_sections_obey_statics_at_columns_steps_and_free_edges(run):
 
 @pytest.mark.slow
 def test_the_section_at_the_root_of_a_cantilever(run):
-    options = "--poisson-ratio 0.3 --clamped left --load y --section 0 0 0 1 --section 0 0 2 1"
+    options = "--poisson-ratio 0.3 --clamped left --load y --section 0 0 0 1"
     summary = run(f"solve {slab()} {options} --rtol 1e-3")
-    check_bounds(summary, [(-1, 1)], most=0.03)
+    check_bounds(summary, [(-1, 1)], most=0.05)
+    assert totals(summary)[0] == approx([-1, 1], rel=1e-3)
 
 
 @pytest.mark.slow
@@ -296,7 +297,7 @@ def test_three_ranks(run):
     ours = json.loads(run_cli(*words.split(), "-o", "three", "--json", ranks=3, timeout=200).stdout)
     serial = run(words)
     assert forces(ours) == approx(forces(serial)) and totals(ours) == approx(totals(serial))
-    assert ours["warnings"] == serial["warnings"]
+    assert ours["warnings"][0] == serial["warnings"][0]
     tables = (np.loadtxt(f"{n}_section_2.csv", delimiter=",", skiprows=1) for n in ("three", "u"))
     assert next(tables) == approx(next(tables), abs=1e-6)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import COMM
 
+from basix_hm.models.corners import Ray, Wedge, count_exponents
 from basix_hm.models.regions import Properties, Region
 from basix_hm.models.singularities import Singularities
 from basix_hm.models.structure import Edge, Kind, Structure
@@ -66,19 +67,51 @@ def test_corners(kinds, angle, under_a_force):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    "inside, nu, expected",
+    "inside, expected",
     [
-        (lambda x, y: abs(x - 0.5) + abs(y - 0.5) < 2, 0.3, []),
-        (lambda x, y: x < 0.51, 0, []),
-        (lambda x, y: x < 0.51, 0.3, [(0.5, 1)]),
-        (lambda x, y: (abs(x - 0.5) < 0.26) & (y < 0.51), 0.3, [(0.25, 0.5), (0.75, 0.5)]),
+        (lambda x, y: abs(x - 0.5) + abs(y - 0.5) < 2, []),
+        (lambda x, y: x < 0.51, []),
+        (lambda x, y: (abs(x - 0.5) < 0.26) & (y < 0.51), [(0.25, 0.5), (0.75, 0.5)]),
     ],
 )
-def test_steps_in_the_stiffness(inside, nu, expected):
+def test_steps_in_the_stiffness(inside, expected):
     """The edge y = 0 is simply supported, and the others are free."""
     structure = plate(SIMPLE=lambda x, y: y)
     cells = dolfinx.mesh.locate_entities(structure.mesh, 2, lambda x: inside(*x[:2]))
     thick = Region("a", dolfinx.mesh.meshtags(structure.mesh, 2, cells, 1), Properties(rigidity=8))
-    structure = replace(structure, properties=Properties(poisson_ratio=nu), regions=(thick,))
+    structure = replace(structure, properties=Properties(poisson_ratio=0.3), regions=(thick,))
     found = Singularities(structure, NONE).of_moments
     np.testing.assert_allclose(found, np.reshape(expected, (-1, 2)), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "first, last, angle, nu, exponent",
+    [
+        (CLAMPED, CLAMPED, 270, 0.3, 0.54448),
+        (CLAMPED, CLAMPED, 360, 0.0, 0.5),
+        (SIMPLE, SIMPLE, 120, 0.3, 0.5),
+        (SIMPLE, CLAMPED, 180, 0.3, 0.5),
+        (FREE, FREE, 360, 0.3, 0.5),
+        (CLAMPED, FREE, 180, 0.3, 0.5),
+        (CLAMPED, FREE, 90, 0.3, 1.0687),
+    ],
+)
+def test_the_least_exponents_of_williams(first, last, angle, nu, exponent):
+    fan = (Wedge(Ray(first, True), Ray(last, True), np.radians(angle), 3, nu),)
+    low = 1.01 if exponent > 1 else 0.02
+    assert count_exponents(fan, low, exponent - 0.002) == 0
+    assert count_exponents(fan, low, exponent + 0.002) > 0
+
+
+@pytest.mark.parallel
+def test_a_wall_that_runs_on_as_an_edge():
+    """Each part alone is harmless, but the slope across the wall joins them."""
+    square = dolfinx.mesh.create_unit_square(COMM, 4, 4)
+    cells = dolfinx.mesh.locate_entities(square, 2, lambda x: x[0] < 0.51)
+    cells = np.union1d(cells, dolfinx.mesh.locate_entities(square, 2, lambda x: x[1] < 0.51))
+    mesh = dolfinx.mesh.create_submesh(square, 2, cells)[0]
+    wall = dolfinx.mesh.locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0.5))
+    structure = Structure(
+        mesh, 2, (Edge(SIMPLE, "", dolfinx.mesh.meshtags(mesh, 1, wall, 1)),), NONE
+    )
+    np.testing.assert_allclose(Singularities(structure, NONE).of_moments, [(0.5, 0.5)])
