@@ -52,7 +52,9 @@ def _norm(mesh: Mesh, derivatives: Derivatives, k: int, degree: int) -> float:
     X, weights = basix.make_quadrature(mesh.basix_cell(), degree)
     cells, total = cell_indices(mesh), 0.0
     for part in chunks(len(cells), _POINTS // len(X) + 1):
-        volumes = abs(determinant(cell_geometry(mesh, part).jacobians(X).transpose(2, 3, 0, 1)))
+        volumes = abs(
+            determinant(list(cell_geometry(mesh, part).jacobians(X).transpose(2, 3, 0, 1)))
+        )
         squares = squared_norms(derivatives(cells[part], X), mesh.topology.dim, k)
         total += (squares * volumes).sum(axis=0) @ weights
     # Some quadrature rules have negative weights.

@@ -51,7 +51,7 @@ def nearest_inside(X: Points) -> Points:
 def _solved(A: Points, b: Points) -> Points:
     """A^-1 b (n, count) for A (n, n, count), by Cramer's rule: ten times faster than LAPACK."""
     replaced = (np.concatenate([A[:, :j], b[:, None], A[:, j + 1 :]], 1) for j in range(len(A)))
-    return np.array(list(map(determinant, replaced))) / determinant(A)
+    return np.array([determinant(list(B)) for B in replaced]) / determinant(list(A))
 
 
 class Simplices:
@@ -109,7 +109,7 @@ class Simplices:
     @cached_property
     def straight_gradients(self) -> Points:
         """The gradient of each coordinate Y_i, as the rows of (cells, n, n)."""
-        return np.moveaxis(inverse_jacobian(by_coordinate(self.vertices)), 2, 0).copy()
+        return np.array(inverse_jacobian(by_coordinate(self.vertices))).transpose(2, 0, 1).copy()
 
     def _displacement(self, X: Points, order: int = 0) -> Points:
         """Its value (cells, 1, points, n), or its derivatives by X (cells, n, points, n)."""

@@ -58,7 +58,7 @@ def listed(mesh: Mesh, facets: ArrayLike | None) -> Facets:
     dim = mesh.topology.dim - 1
     of_cells = cell_entities(mesh, dim)
     with on_all_ranks(mesh.comm):
-        given = checked_facets([] if facets is None else facets, of_cells.max(initial=-1) + 1)
+        given = checked_facets([] if facets is None else facets, int(of_cells.max(initial=-1)) + 1)
     return inner_facets(mesh) & (times_listed(mesh, dim, given) > 0)[of_cells[cell_indices(mesh)]]
 
 
