@@ -128,10 +128,9 @@ class _DataCheck:
         record.cut_share = max(record.cut_share, found.doubt)
         if message := self._fault(found):
             state_of(mesh).warned_of.add(self._topic)
-            is_part = comm.size < mesh.comm.size
-            warn_inaccurate(
-                comm, message + f" This is for the cells of rank {mesh.comm.rank}." * is_part
-            )
+            if comm.size < mesh.comm.size:
+                message += f" This is for the cells of rank {mesh.comm.rank}."
+            warn_inaccurate(comm, message)
 
     def _fault(self, found: Integrals) -> str:
         """What to say, if the form's quadrature is too far off."""

@@ -218,6 +218,16 @@ def test_coefficients():
         basix_hm.EigenProblem(laplacian(V, 2), mass, [clamped(V)], count=1).solve()
 
 
+def test_a_stiffness_may_vanish_at_the_rim_but_not_dip_inside():
+    V = space(irregular(2, 8), 2)
+    x, u, v = ufl.SpatialCoordinate(V.mesh)[0], ufl.TrialFunction(V), ufl.TestFunction(V)
+    with warned(None):
+        check_data(fem.form((1 - x**2) ** 1.5 * inner_grad(u, v, 2) * dx))
+    groove = 1 - 0.999 * np.e ** (-1e6 * (x - 0.4) ** 2)
+    with warned("A coefficient"):
+        check_data(fem.form(groove * inner_grad(u, v, 2) * dx))
+
+
 @parallel
 def test_data_that_the_cells_resolve_is_silent():
     V = space(box(2, 32), 1)

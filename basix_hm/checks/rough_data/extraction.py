@@ -23,6 +23,7 @@ from basix_hm.kernels.differentiate import Leaf, total
 from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
 
 _ONE = ufl.as_ufl(1.0)
+_FIXED = classes.ConstantValue | classes.MultiIndex | classes.Label | fem.Constant
 
 
 class _Needs(IntEnum):
@@ -49,9 +50,7 @@ class Term(NamedTuple):
 
 
 def _own_needs(terminal: Expr, domain: ufl.Mesh) -> _Needs:
-    if isinstance(
-        terminal, classes.ConstantValue | classes.MultiIndex | classes.Label | fem.Constant
-    ):
+    if isinstance(terminal, _FIXED):
         return _Needs.NOTHING
     if isinstance(terminal, classes.SpatialCoordinate):
         return _Needs.POSITION

@@ -21,6 +21,8 @@ _EFFORT, _LEAST_DEGREE = Effort(tolerance=1e-4, pieces=30_000), 5
 _SHIFT, _NOISE, _FEW = 1e-10, 0.01, 16
 # A switch has no effect in a cell if the rule misses less than this part of the data's change.
 _NO_EFFECT = 1e-6
+# A root of a rounded zero is below this part of the mean.
+_VANISHED = 1e-7
 
 
 class Integrals(NamedTuple):
@@ -47,7 +49,7 @@ def _scaled(pieces: Pieces, factor: float) -> Pieces:
 
 
 def _is_noise(data: Formula, pieces: Pieces, degree: int, comm: MPI.Comm) -> bool:
-    few = pieces[spread(pieces.origins, _FEW)]
+    few = pieces[spread(pieces.origins.astype(np.int32), _FEW)]
     here, there = (
         each.integrals(lambda *at: abs(data.values(*at)), degree)[0]
         for each in (few, _scaled(few, 1 - _SHIFT))
@@ -93,6 +95,10 @@ def compare(
         return None
     used, volumes = whole.integrals(integrands, degree, basix.QuadratureType.default)
     is_positive = np.isfinite(used).all() and (used[:, 0] == used[:, 1]).all()
+    # A stiffness that runs out to zero, as at the rim of a lens, need have no integral of 1/c.
+    steep = whole[acts[1] & ~acts[0]]
+    at_corners = abs(data.values(steep.cells, steep.corners))
+    is_positive &= (at_corners > _VANISHED * abs(used[:, 0].sum() / volumes.sum())).all()
     if not comm.allreduce(is_positive, MPI.LAND):
         kinds, used = 2, used[:, :2]
     if not np.isfinite(comm.allreduce(used.sum())):

@@ -14,7 +14,8 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
-from ufl import classes
+from ufl.algebra import Abs, Division, Power
+from ufl.classes import GE, GT, LE, LT, Atan2, BesselFunction, MathFunction, MaxValue, MinValue
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -25,18 +26,8 @@ from basix_hm.geometry.simplices import Points
 from basix_hm.mesh.cells import chunks
 
 # These jump or kink where their operand, or the difference of the two, is zero.
-_SWITCHES = (
-    classes.LT
-    | classes.LE
-    | classes.GT
-    | classes.GE
-    | classes.Abs
-    | classes.MinValue
-    | classes.MaxValue
-)
-_FUNCTIONS = (
-    classes.MathFunction | classes.BesselFunction | classes.Atan2 | classes.Power | classes.Division
-)
+_SWITCHES = LT | LE | GT | GE | Abs | MinValue | MaxValue
+_FUNCTIONS = MathFunction | BesselFunction | Atan2 | Power | Division
 # The probes are this far inside a piece, so that a jump along its side does not count.
 INSET = 1e-6
 # A function is steep over a range if its Chebyshev coefficients of degree 5 and 6 there are this
@@ -49,7 +40,7 @@ _TO_LAST_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_SAMPLE
 def rough_operands(node: Expr) -> tuple[Expr, ...]:
     """The operands in which a node is no polynomial."""
     operands = node.ufl_operands
-    if isinstance(node, classes.Division):
+    if isinstance(node, Division):
         return operands[1:]
     return operands if isinstance(node, _SWITCHES | _FUNCTIONS) else ()
 
@@ -89,7 +80,7 @@ def _at_worst(d: int, random: np.random.Generator, node: Expr) -> Callable[..., 
     the argument is moved there as far as its range allows.
     """
     function = operator_of(node)
-    if not (isinstance(node, _FUNCTIONS) and rough_operands(node)):
+    if not isinstance(node, _FUNCTIONS):
         return function
     # Each node has its own places around zero, or the two layers of a narrow strip would cancel.
     places = np.append(0, random.normal(size=len(probes(d)) - 1))
@@ -116,14 +107,12 @@ class Formula:
     def __init__(self, scalar: Expr, mesh: Mesh, d: int, ignored: tuple[type, ...] = ()) -> None:
         self.scalar, self._mesh, self._d = scalar, mesh, d
         varies: dict[Expr, bool] = {}
-        self.switches, self.functions = [], []
+        self.switches: list[Expr] = []
+        self.functions: list[Expr] = []
         for node in unique_post_traversal(scalar):
-            is_own = isinstance(node, classes.SpatialCoordinate | classes.Coefficient)
-            varies[node] = (
-                not node.is_cellwise_constant()
-                if is_own
-                else any(map(varies.get, node.ufl_operands))
-            )
+            varies[node] = any(map(varies.get, node.ufl_operands))
+            if isinstance(node, ufl.SpatialCoordinate | ufl.Coefficient):
+                varies[node] = not node.is_cellwise_constant()
             if any(map(varies.get, rough_operands(node))) and not isinstance(node, ignored):
                 (self.switches if isinstance(node, _SWITCHES) else self.functions).append(node)
         # The last level, which is never zero, keeps the list from being empty.
@@ -161,7 +150,6 @@ class Formula:
             for _, (low, high, _) in zip(self._levels, bounds, strict=False):
                 found[0, part] |= (low < 0) & (high > 0)
             for node in self.functions:
-                found[1, part] |= _is_steep(
-                    operator_of(node), [next(bounds) for _ in node.ufl_operands]
-                )
+                own = [next(bounds) for _ in node.ufl_operands]
+                found[1, part] |= _is_steep(operator_of(node), own)
         return found

@@ -67,15 +67,16 @@ def split(
     `of_interest` turns its values (..., 1) into the integrands (..., kinds) that will be wanted.
     """
     d, points = pieces.d, probes(pieces.d)
-    done, slack, settled, left = [], np.zeros(origins), 0.0, effort.pieces
+    done: list[Pieces] = []
+    slack, settled, left = np.zeros(origins), 0.0, effort.pieces
     # The switches before this one need no more cut in a piece.
     next_switch = np.zeros(len(pieces), int)
     while len(pieces):
         X, volumes = pieces.reference_points(points), pieces.volumes(points[-1:])
         is_cut, switch, levels, bends = _first_jump(formula.levels(pieces.cells, X), next_switch, d)
-        values, at_worst = (
-            of_interest(f(pieces.cells, X)) for f in (formula.values, formula.at_worst)
-        )
+        values = of_interest(formula.values(pieces.cells, X))
+        at_worst = of_interest(formula.at_worst(pieces.cells, X))
+        # What a steep function may hide in each piece, as a share of the whole integral.
         sizes = np.nan_to_num(abs(values[:, -1]) * volumes, posinf=0)
         hidden = np.fmax.reduce(abs(at_worst - values), axis=1) * volumes
         shares = np.fmax.reduce(hidden / (settled + sizes.sum(axis=0)), axis=1)
@@ -86,6 +87,7 @@ def split(
             worst = np.argsort(-errors)[: left // 2**d]
             is_halved[worst] = errors[worst] > effort.tolerance
             left -= 2**d * is_halved.sum()
+        # What is not halved is cut or done, whether it is resolved or not.
         unsure = np.where(is_cut, bends, errors > effort.tolerance) * ~is_halved
         np.add.at(slack, pieces.origins, unsure * volumes[:, 0])
         is_done, is_cut = ~(is_cut | is_halved), is_cut & ~is_halved
