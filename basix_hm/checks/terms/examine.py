@@ -28,7 +28,8 @@ def examine(a: fem.Form, bcs: Sequence[fem.DirichletBC]) -> Findings:
     known = module.inputs and module.findings and module.findings.ellipticity > symbol.SINGULAR
     if known and module.inputs.still_hold():
         return module.findings
-    module.findings, module.inputs = None, Inputs(module.source)
+    # A form that was compiled without a mesh has no source, and is judged each time.
+    module.findings, module.inputs = None, Inputs(module.source) if module.source else None
     kernels = Kernels(a, V.mesh)
     samples = kernels.samples()
     ellipticity, tied, is_laplacian, ratios = np.inf, False, True, {}
