@@ -27,6 +27,8 @@ _REPEATED = 1e-6
 _RIGID = 1e-7
 # Until a positive factor is found, each search at least doubles the reach of the one before.
 _MOST_SEARCHES = 30
+# Seen from a far target the negative factors crowd together, and it takes this many to part them.
+_KRYLOV_VECTORS = 80
 
 
 class Buckling(NamedTuple):
@@ -64,8 +66,16 @@ def lowest_factors(structure: Structure, N: Array, count: int, solver: str = "au
     found: list[tuple[float, fem.Function]] = []
     target = 0.0
     for _ in range(_MOST_SEARCHES):
+        options = {"eps_ncv": 2 * count + _KRYLOV_VECTORS} if target else None
         values, shapes = basix_hm.EigenProblem(
-            a, b, bcs, matrix=springs, count=count, target=target, solver=solver
+            a,
+            b,
+            bcs,
+            matrix=springs,
+            count=count,
+            target=target,
+            solver=solver,
+            petsc_options=options,
         ).solve()
         if np.abs(values).min() < _RIGID * scale:
             raise ValueError("The plate has too few supports: it tilts under any force.")

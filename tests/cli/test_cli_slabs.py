@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from processes import ROOT, run_cli
+from processes import ROOT, run_python
 from pytest import approx
 from scipy import linalg, optimize, special
 
@@ -294,10 +294,14 @@ def test_three_ranks(run):
         "--region east bedding=5 --line middle load=2 spring=3 --line left spring=9 "
         "--point-spring 1.9 0.9 7 --point-support 1.5 0.5 --section 1.5 0 1.5 1 --section 0 0 2 0.9"
     )
-    ours = json.loads(run_cli(*words.split(), "-o", "three", "--json", ranks=3, timeout=200).stdout)
+    script = "import basix_hm.cli, basix_hm.models.error_bounds as bounds\n"
+    script += "bounds._SMALL = 0; basix_hm.cli.main()"
+    ours = json.loads(
+        run_python("-c", script, *words.split(), "-o", "three", "--json", ranks=3).stdout
+    )
     serial = run(words)
     assert forces(ours) == approx(forces(serial)) and totals(ours) == approx(totals(serial))
-    assert ours["warnings"][0] == serial["warnings"][0]
+    assert ours["warnings"] == serial["warnings"]
     tables = (np.loadtxt(f"{n}_section_2.csv", delimiter=",", skiprows=1) for n in ("three", "u"))
     assert next(tables) == approx(next(tables), abs=1e-6)
 
