@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import basix_hm
-from basix_hm.cli.option_types import numbers, positive
+from basix_hm.cli.option_types import numbers, output, positive
 from basix_hm.cli.options import shared_parser
 from basix_hm.cli.report import Rows, Summary, opening_rows, reported, value
 
@@ -20,12 +20,7 @@ def _add_own(add: Callable[..., Any]) -> None:
     )
     add("-m", type=int, choices=[2], default=2, help=argparse.SUPPRESS)
     add("--count", type=positive, default=6, metavar="N", help="Find N shapes (default: 6).")
-    add(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help="Write the buckling shapes to a .vtu, .pvd, .xdmf or .bp file for ParaView.",
-    )
+    add("-o", "--output", **output("the buckling shapes"))
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:

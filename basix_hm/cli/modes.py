@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import basix_hm
-from basix_hm.cli.option_types import between, positive
+from basix_hm.cli.option_types import between, output, positive
 from basix_hm.cli.options import shared_parser
 from basix_hm.cli.report import Rows, Summary, opening_rows, reported, value
 
@@ -15,12 +15,7 @@ def _add_own(add: Callable[..., Any]) -> None:
     add("--count", type=positive, default=6, metavar="N", help="Find N modes (default: 6).")
     add("--mass", type=between(0), metavar="MU", help="Set the mass per unit area (default: 1).")
     add("--free", action="store_true", help="Leave the whole boundary free instead of clamping it.")
-    add(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help="Write the mode shapes to a .vtu, .pvd, .xdmf or .bp file for ParaView.",
-    )
+    add("-o", "--output", **output("the mode shapes"))
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:

@@ -17,7 +17,7 @@ from basix_hm.cli.outputs import Outputs
 from basix_hm.cli.report import Summary
 from basix_hm.fem.extremes import extremes
 from basix_hm.io.pictures.panels import peak
-from basix_hm.models.buckling import Buckling, compresses, lowest_factors
+from basix_hm.models.buckling import compresses, lowest_factors
 from basix_hm.models.error_bounds import Quantity, Tolerance, extrapolated, second_opinion
 from basix_hm.models.structure import Structure
 from basix_hm.models.vibration import (
@@ -32,18 +32,16 @@ from basix_hm.models.vibration import (
 _MOST_DRAWN = 12
 
 
-def _solved[Solution: (Modes, Buckling)](
-    structure: Structure, solve: Callable[[Structure], Solution], arguments: Namespace, what: str
-) -> tuple[Solution, Quantity, Summary]:
+def _solved(
+    structure: Structure, solve: Callable[[Structure], Modes], arguments: Namespace, what: str
+) -> tuple[Modes, Quantity, Summary]:
     """The finest solution, its eigenvalues, and the summary's entry on their estimated error."""
     if arguments.rtol:
         tolerance, forces = (
             Tolerance(arguments.rtol, arguments.max_cells),
             structure.loaded_points(),
         )
-        solution, found = extrapolated(
-            structure, solve, lambda s: s.quantities(), tolerance, forces
-        )
+        solution, found = extrapolated(structure, solve, Modes.quantities, tolerance, forces)
         return solution, found["eigenvalues"], {}
     solution, better = solve(structure), second_opinion(structure, solve)
     accuracy = estimate(structure, better and solution.distance(better), what)

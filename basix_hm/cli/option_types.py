@@ -108,6 +108,14 @@ SOLVER: dict[str, Any] = {
 }
 
 
+def output(what: str) -> dict[str, str]:
+    """The keywords of the option -o."""
+    return {
+        "metavar": "OUT",
+        "help": f"Write {what} to a .vtu, .pvd, .xdmf or .bp file for ParaView.",
+    }
+
+
 def picture(text: str) -> Path:
     """The name of a picture to write."""
     if Path(text).suffix.lower() not in PICTURES:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import basix_hm
-from basix_hm.cli.option_types import number, positive
+from basix_hm.cli.option_types import number, output, positive
 from basix_hm.cli.options import POINT, shared_parser
 from basix_hm.cli.report import Rows, Summary, opening_rows, point, reported, value
 
@@ -36,12 +36,7 @@ def _add_own(add: Callable[..., Any]) -> None:
         help="Give the exact solution as a formula. It sets the boundary data, and the errors "
         "are measured against it.",
     )
-    add(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help="Write the solution to a .vtu, .pvd, .xdmf or .bp file for ParaView.",
-    )
+    add("-o", "--output", **output("the solution"))
     add(
         "--derivatives",
         type=int,

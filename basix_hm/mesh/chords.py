@@ -65,7 +65,8 @@ class Crossings(NamedTuple):
 
     def where(self, chosen: NDArray[Any]) -> "Crossings":
         """Some of them."""
-        return self._make(column[chosen] for column in self)
+        columns: list[Any] = [column[chosen] for column in self]
+        return Crossings(*columns)
 
 
 class Rule(NamedTuple):

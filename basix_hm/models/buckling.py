@@ -5,8 +5,6 @@ pulls and pushes, as shear does, the load factors c have both signs. The negativ
 reversed forces, and are left out.
 """
 
-from typing import NamedTuple
-
 import dolfinx
 import numpy as np
 import ufl
@@ -14,8 +12,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 import basix_hm
-from basix_hm.models.error_bounds import Quantities, Quantity
 from basix_hm.models.structure import Structure
+from basix_hm.models.vibration import Modes
 
 Array = NDArray[np.float64]
 
@@ -31,21 +29,12 @@ _MOST_SEARCHES = 30
 _KRYLOV_VECTORS = 80
 
 
-class Buckling(NamedTuple):
-    """The least positive load factors, a shape for each, and their natural unit."""
+class Buckling(Modes):
+    """Modes whose eigenvalues are the least positive load factors."""
 
-    structure: Structure
-    factors: Array
-    shapes: list[fem.Function]
-    scale: float
-
-    def quantities(self) -> Quantities:
-        """The load factors."""
-        return {"eigenvalues": Quantity(self.factors, self.scale)}
-
-    def distance(self, other: "Buckling") -> float:
+    def distance(self, other: Modes) -> float:
         """The largest relative difference from the other's load factors."""
-        return float(abs(self.factors / other.factors - 1).max())
+        return float(abs(self.eigenvalues / other.eigenvalues - 1).max())
 
 
 def compresses(N: Array) -> bool:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from basix_hm.models.structure import Kind
 
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.complexfloating]
 
 # The imaginary parts of the exponents that matter are well below this.
 _HEIGHT = 1.5

@@ -110,10 +110,10 @@ class Deflection:
             else:
                 varying.append(f if inside.all() else f * zones.coefficient(inside))
         f = sum(varying, zones.coefficient(uniform))
-        if loads.exact and not loads.f:
+        if (rule := self._rule_for(f)) is None or (loads.exact and not loads.f):
             return f
         # Quadrature would miss a patch that the mesh does not follow.
-        return projected(f, self.structure.mesh, self._degree, self._rule_for(f))
+        return projected(f, self.structure.mesh, self._degree, rule)
 
     def _load_of_exact(self, x: Expr) -> Expr | float:
         structure, u = self.structure, self._exact
