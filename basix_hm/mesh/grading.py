@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from basix_hm.mesh.boundary_shape import boundary_shape, sharp_vertices
 from basix_hm.mesh.cells import cell_entities, cell_geometry, entity_vertices, owned_where
 from basix_hm.mesh.facets import on_boundary
-from basix_hm.mesh.joints import Joints
+from basix_hm.mesh.joints import Joints, Mask
 from basix_hm.mesh.labels import Tags, check_tags, drawn_by
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.points import agreed_points
@@ -40,7 +40,12 @@ def corner_points(mesh: Mesh, tags: Tags = None) -> NDArray[np.float64]:
             corners = corners | inner.corners | lines.on_joints(~lines.is_joined)
         else:
             corners = corners | sharp_vertices(mesh, dim, labels)
-    own = entity_vertices(mesh, 0, owned_where(mesh, 0, corners))[:, 0]
+    return vertex_points(mesh, corners)
+
+
+def vertex_points(mesh: Mesh, chosen: Mask) -> NDArray[np.float64]:
+    """The places (count, n) of a few vertices, sorted, on all ranks. Collective."""
+    own = entity_vertices(mesh, 0, owned_where(mesh, 0, chosen))[:, 0]
     return np.unique(np.concatenate(mesh.comm.allgather(own)), axis=0)
 
 

@@ -11,7 +11,9 @@ from scipy.spatial import KDTree
 
 from basix_hm.checks.roundoff import loss_factor
 from basix_hm.fem.dofmaps import cell_dofs, li_wu_basis
-from basix_hm.mesh.grading import angles_at, corner_points, graded, least_size
+from basix_hm.mesh.boundary_shape import boundary_shape
+from basix_hm.mesh.facets import on_boundary, times_listed
+from basix_hm.mesh.grading import angles_at, corner_points, graded, least_size, vertex_points
 from basix_hm.mesh.labels import Tags, for_each
 from basix_hm.mesh.locating import located
 from basix_hm.mesh.points import agreed_points
@@ -28,6 +30,8 @@ WIDE_RINGS, FORCE_RINGS, NARROW_RINGS = 5, 2, 1
 WIDE_ORDER, OTHER_ORDER = 1, 2
 # The wide corners of a simply supported plate get more if `hinged_order` is below the second.
 HINGED_RINGS, SLOW_HINGED_ORDER = 8, 0.7
+# For a single solve, so many take most of the error from a corner of 150 degrees.
+_RINGS_AT_ONCE = 10
 # In degrees: right angles are narrow, also those between chords of curves.
 NARROW = 110
 # A polygon with more corners that are this near to straight is not graded towards them: rings at
@@ -181,3 +185,17 @@ def hinged_order(mesh: Mesh) -> float:
         return np.inf
     s = abs(180 / angles_at(mesh, corner_points(mesh)) - 1).min(initial=np.inf)
     return s * min(1 + s, 2)
+
+
+def graded_at_hinges(
+    mesh: Mesh, supported: NDArray[np.integer], tags: Tags, snap: Snap | None
+) -> tuple[Mesh, Tags]:
+    """A plate's mesh, graded towards the wide corners of its simply supported facets. Collective.
+
+    A higher degree hardly lessens the error from those, and so would not show it.
+    """
+    chosen = (times_listed(mesh, 1, supported) > 0) & on_boundary(mesh)
+    points = vertex_points(mesh, boundary_shape(mesh, chosen).corners)
+    points = points[angles_at(mesh, points) > NARROW]
+    rings = _RINGS_AT_ONCE * (len(points) <= MOST_NEARLY_STRAIGHT)
+    return graded(mesh, points, rings, tags, snap)
