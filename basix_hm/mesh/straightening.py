@@ -41,7 +41,7 @@ _EXACT = 1e-14
 _WIDEST_WRINKLE = 0.05
 # Planes at a smaller angle are too nearly parallel to be intersected.
 _PARALLEL = 1e-5
-# A step along the first axis costs this many times more than along others; see `_in_old_order`.
+# A step along the first axis costs this many times more than along others; see `_restore_order`.
 _COST_OF_FIRST_AXIS = 30
 # Each round of projecting leaves about the inverse square of that of the last one's miss.
 _ROUNDS = 3
@@ -145,7 +145,12 @@ class _Planes:
         self.is_crumpled = times_listed(mesh, n - 1, facets[is_flat & is_off]) > 0
 
 
-def _in_old_order(mesh: Mesh, x: Points, edges: Indices, copies: ReductionByKey) -> None:
+def _in_order(x: Points, edges: Indices) -> Mask:
+    """Whether the first node of each edge comes before the second."""
+    return comes_before([*x[edges[:, 0]].T], [*x[edges[:, 1]].T], np)
+
+
+def _restore_order(mesh: Mesh, x: Points, edges: Indices, copies: ReductionByKey) -> None:
     """Raise first coordinates in x, until the edges' first nodes come before their second again.
 
     The stored normals depend on that order, and so does the meaning of every function's DOFs.
@@ -153,7 +158,7 @@ def _in_old_order(mesh: Mesh, x: Points, edges: Indices, copies: ReductionByKey)
     step = 2 * np.spacing(mesh.comm.allreduce(abs(x).max(initial=0.0), MPI.MAX))
 
     def turned() -> Indices:
-        return edges[~comes_before(x[edges[:, 0]].T, x[edges[:, 1]].T, np)]
+        return edges[~_in_order(x, edges)]
 
     while anywhere(mesh.comm, len(turned())):
         before = x[:, 0].copy()
@@ -192,11 +197,11 @@ def _onto(mesh: Mesh, planes: list[_Planes]) -> bool:
     # Only edges whose ends have nearly the same first coordinate can turn.
     bound = 2 * _ROUNDS * mesh.comm.allreduce(longest.max(initial=0.0), MPI.MAX)
     edges = edges[abs(old[edges[:, 0], 0] - old[edges[:, 1], 0]) <= bound]
-    in_order = comes_before(old[edges[:, 0]].T, old[edges[:, 1]].T, np)
+    in_order = _in_order(old, edges)
     edges, x = np.where(in_order[:, None], edges, edges[:, ::-1]), old.copy()
     for _ in range(_ROUNDS):
         x += moves(x)
-        _in_old_order(mesh, x, edges, copies)
+        _restore_order(mesh, x, edges, copies)
     left, first = mesh.comm.allreduce(np.array([(moves(x) ** 2).sum(), (longest**2).sum()]))
     if is_done := left <= _MOST_LEFT * first:
         old[:] = x
