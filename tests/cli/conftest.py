@@ -7,6 +7,9 @@ import pytest
 
 from basix_hm.cli import main
 
+# The second comes only if a compilation is slow.
+NOTES = "basix-hm: note: ", "basix_hm is compiling"
+
 
 @pytest.fixture
 def run(capfd):
@@ -17,7 +20,7 @@ def run(capfd):
         assert main([*shlex.split(words), "-o", "u", "--json"]) == 0
         out, err = capfd.readouterr()
         result = json.loads(out)
-        lines = [line for line in err.splitlines() if not line.startswith("basix-hm: note: ")]
+        lines = [line for line in err.splitlines() if not line.startswith(NOTES)]
         assert lines == [f"basix-hm: warning: {warning}" for warning in result["warnings"]]
         return result
 
