@@ -1,6 +1,7 @@
 """What a form was judged with, so that a loop need not judge it again at every step."""
 
 import zlib
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,7 +16,7 @@ from basix_hm.parallel.collective import anywhere
 _MUCH = 0.25
 
 
-def _largest(f: fem.Function, values: NDArray[np.generic]) -> NDArray[np.float64]:
+def _largest(f: fem.Function, values: NDArray[Any]) -> NDArray[np.float64]:
     """For each DOF of a cell, since their units differ, the largest of some values like f's."""
     V = f.function_space
     by_cell = abs(values).reshape(-1, V.dofmap.index_map_bs)[V.dofmap.list]
@@ -24,7 +25,7 @@ def _largest(f: fem.Function, values: NDArray[np.generic]) -> NDArray[np.float64
     return largest
 
 
-def _has_changed_much(f: fem.Function, old: NDArray[np.generic]) -> bool:
+def _has_changed_much(f: fem.Function, old: NDArray[Any]) -> bool:
     change = f.x.array - old
     if not anywhere(f.function_space.mesh.comm, change.any()):
         return False
