@@ -68,6 +68,13 @@ def test_files_show_round_edges_even_for_a_linear_field(make, on_wall, suffix, s
     assert (abs(np.linalg.norm(x, axis=1) - 1) < 0.015).sum() >= on_wall
 
 
+def test_a_complex_field_beside_a_real_one(shared_path):
+    x = ufl.SpatialCoordinate(irregular(2, 2))[0]
+    basix_hm.write(shared_path / "u.pvd", {"x": x, "z": (1 + 2j) * x})
+    arrays = arrays_in(shared_path, ".pvd")
+    assert_allclose(arrays["z_imag"], 2 * arrays["Points"][:, :1], atol=1e-12)
+
+
 def test_vtx_takes_expressions_on_curved_cells(shared_path):
     u = interpolated(space(disc(1, 3), 2), lambda x: x[0] ** 2)
     basix_hm.write(shared_path / "u.bp", {"slope": ufl.grad(u), "curvature": u.dx(0, 0)})

@@ -32,6 +32,8 @@ _SLENDER = 5
 _BOTH_SIGNS = 0.05
 # A function that varies by less than this part of its size is constant but for rounding.
 _CONSTANT = 1e-9
+# An extreme is placed to about this part of the mesh's size, so a smaller coordinate prints as zero.
+_PLACED = 1e-6
 # Values are continued so many pixels past the outline, which then cuts them sharply.
 _BLEED = 3
 _CONTOURS = 10
@@ -212,11 +214,13 @@ def _is_singular(field: Field, scene: Scene) -> bool:
     return bool(within(radius, peak(field.low, field.high).x, field.singular))
 
 
+def _coordinate(value: float, scene: Scene) -> str:
+    return f"{value:.4g}" if abs(value) > _PLACED * np.ptp(scene.box, axis=0).max() else "0"
+
+
 def _caption(field: Field, scene: Scene) -> str:
     top = peak(field.low, field.high)
-    # Coordinates that are zero but for rounding print as zero.
-    x = np.array(scene.frame.place(top.x))
-    place = ", ".join(f"{c:.4g}" for c in np.where(abs(x) > _CONSTANT * np.ptp(scene.box), x, 0))
+    place = ", ".join(_coordinate(c, scene) for c in scene.frame.place(top.x))
     if _is_singular(field, scene):
         return f"singular at ({place})"
     return f"{'max' if top is field.high else 'min'} {top.value:.4g} at ({place})"
@@ -271,7 +275,8 @@ def draw(figure: Figure, scene: Scene, fields: list[Field], title: str) -> None:
                 images.append(_map(panel, scene, field, view, values))
             entries |= _mark(panel, scene, field, view)
             heading = [f"{label}: {_caption(field, scene)}"] * (panel is panels[0])
-            heading += [f"{'xyz'[view.cut[0]]} = {view.cut[1]:.4g}"] if view.cut else []
+            if view.cut:
+                heading.append(f"{'xyz'[view.cut[0]]} = {_coordinate(view.cut[1], scene)}")
             panel.set_title("\n".join(heading), fontsize="medium", pad=9)
         if images:
             # The bar of a low map would be a hair.

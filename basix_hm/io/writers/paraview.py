@@ -46,6 +46,7 @@ class _Grid(NamedTuple):
         cuts: Into how many parts each edge is cut.
         degree: That of the fields.
         continuous: Whether the fields are.
+        dtype: Theirs. DOLFINx's writers need one for all.
     """
 
     mesh: Mesh
@@ -53,20 +54,22 @@ class _Grid(NamedTuple):
     cuts: int
     degree: int
     continuous: bool
+    dtype: np.dtype[np.inexact]
 
 
 def _grid(mesh: Mesh, samplers: list[Sampler], suffix: str) -> _Grid:
     # The fields' nodes are the file's points, so they must be enough for the curves too.
     of_geometry = geometry_degree(mesh)
     degree = max(of_geometry, *(u.degree for u in samplers))
+    dtype = np.result_type(*(u.dtype for u in samplers))
     if suffix == ".xdmf":
         # It takes only continuous functions. Quadratic pieces get as many nodes as the polynomial.
         resolved = max([of_geometry, *(u.degree for u in samplers if not has_lowest_degree(u))])
         cuts, degree = ceil(resolved / _XDMF_DEGREE), min(degree, _XDMF_DEGREE)
-        return _Grid(*separate_cells(mesh, degree, cuts), cuts, degree, True)
+        return _Grid(*separate_cells(mesh, degree, cuts), cuts, degree, True, dtype)
     if frame_of(mesh).is_plain:
-        return _Grid(mesh, cell_indices(mesh)[:, None], 1, degree, False)
-    return _Grid(*separate_cells(mesh, of_geometry, 1), 1, degree, False)
+        return _Grid(mesh, cell_indices(mesh)[:, None], 1, degree, False, dtype)
+    return _Grid(*separate_cells(mesh, of_geometry, 1), 1, degree, False, dtype)
 
 
 def _sampler(u: Expr, mesh: Mesh, derivatives: int) -> Sampler:
@@ -91,7 +94,7 @@ def _fields(sampler: Sampler, name: str, derivatives: int, grid: _Grid) -> list[
         W = discontinuous_space(grid.mesh, grid.degree, shape, equispaced=True)
 
     X = piece_points(n, grid.cuts, W.element.interpolation_points).reshape(-1, n)
-    cells, dtype = cell_indices(mesh), sampler.dtype
+    cells, dtype = cell_indices(mesh), grid.dtype
     suffixes = ["".join(frame.names[i] for i in axes(alpha)) for alpha in up_to(n, derivatives)]
     fields = [fem.Function(W, name=f"{name}_{s}" if s else name, dtype=dtype) for s in suffixes]
     for part in chunks(len(cells), SMALL_CHUNK):
