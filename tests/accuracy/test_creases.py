@@ -158,3 +158,11 @@ def test_the_corner_of_a_plate_is_not_taken_for_a_step():
     a = Material(poisson_ratio=0.3).energy(u, v) * ufl.dx
     uh = basix_hm.LinearProblem(a, load(V, 1), [basix_hm.clamped(V)]).solve()
     assert not recover(uh, 2).ufl_element().discontinuous
+
+
+def test_a_smooth_function_on_a_regular_grid_gets_no_warning():
+    """Its jumps vanish along a line, beside which they look like those of a crease."""
+    uh = interpolated(space(box(2, 64), 2), lambda x: np.sin(3 * x[0] + x[1]))
+    x = np.column_stack([np.linspace(0.3, 0.5, 41), np.full(41, 0.4)])
+    with warned(None):
+        assert_allclose(evaluate(recover(uh, 2)[0, 0], x), -9 * np.sin(x @ [3, 1]), atol=0.03)

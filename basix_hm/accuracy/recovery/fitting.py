@@ -17,7 +17,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.accuracy.jumps import inner_facets, sum_around, touching
 from basix_hm.accuracy.recovery.patches import CutMesh, Halo, Numbers
 from basix_hm.fem.derivatives import check_function, derivatives_everywhere
 from basix_hm.geometry.simplices import Points
@@ -37,17 +36,18 @@ DEGREE = 4
 FEWEST_PER_TERM, POINTS_PER_TERM, GROWTH = 2, 5, 8
 # The damping of the monomials of each degree. It removes the highest ones first where the vertices
 # lie in too few rows. A degree with under REDUNDANCY vertices a coefficient would follow noise.
-RIDGES, REDUNDANCY = np.array([0, 1e-11, 1e-9, 1e-7, 1e-5]), 1.6
+RIDGES, REDUNDANCY = np.array([0, 1e-13, 1e-11, 1e-9, 1e-7]), 1.6
+# A fit is blind if a monomial of up to two orders above the derivative has less than this share of
+# its square independent of the lower ones. It then counts this little: only if there is no other.
+INDEPENDENT, BLIND = 1e-5, 1e-40
 # Misfits below this share of the data are round-off, and count alike.
 ROUNDING = 1e-15
 # Vertices half a period apart are common. This keeps round-off from choosing the image.
 TIE = 1e-6
 # The entries of the largest work array.
 WORK = 2**21
-# A vertex lies in a narrow part unless a cell off all walls and cuts is within so many rings.
-NEARBY = 5
 # A few cells are cut off beside singular points however fine the mesh is. We warn if more than this
-# share of the wanted cells lie in too narrow a part.
+# share of the wanted cells have only blind fits.
 FEW = 0.01
 
 
@@ -67,37 +67,36 @@ def fitted(uh: fem.Function, k: int, cuts: NDArray[np.bool_], wanted: Indices) -
     data = at_vertices(derivatives_everywhere(uh, m - 1, corners))
     data /= np.maximum(at_vertices(np.ones((len(cuts), 1))), 1)
     is_wanted = at_vertices(np.isin(cell_indices(mesh), wanted)[:, None])[:, 0] > 0
-    fits = cut.corners.read(_blend(mesh, cut, data, j, is_wanted))
+    blend = cut.corners.read(_blend(mesh, cut, data, j, is_wanted))
+    cut.destroy()
+    fits, is_blind = blend[..., :-1], (blend[..., -1].real > 1 / 2).any(axis=1)
     # Several derivatives of derivatives are the same derivative, and get their mean.
     places = _places(of_order(n, j), of_order(n, m - 1), of_order(n, k)).ravel()
     mean = np.eye(len(of_order(n, k)))[:, places] / np.bincount(places)[:, None]
     values = mean @ fits.reshape(len(cuts), n + 1, len(places), V.value_size)
 
-    # A fit needs a part that is three cells wide, or four for the order m + 1.
-    is_deep = ~touching(mesh, cuts | ~inner_facets(mesh)).any(axis=1, keepdims=True)
-    is_deep = is_deep if k == m else sum_around(mesh, 0, ~is_deep) == 0
-    is_wide = cut.largest_within(NEARBY, at_vertices(is_deep)[:, 0]) > 0
-    is_narrow = ~cut.corners.read(1.0 * is_wide).all(axis=1)
-    cut.destroy()
-    if mesh.comm.allreduce(is_narrow[wanted].sum() - FEW * len(wanted)) > 0:
+    if mesh.comm.allreduce(is_blind[wanted].sum() - FEW * len(wanted)) > 0:
         warn_inaccurate(
             mesh.comm,
             "The mesh, or a part between supports or materials, is too few cells across to recover "
             "these derivatives. Refine it, or use an element of higher degree.",
         )
     if k == m:
-        values[is_narrow] = derivatives_everywhere(uh, m, corners)[is_narrow]
+        values[is_blind] = derivatives_everywhere(uh, m, corners)[is_blind]
     return values
 
 
 def _blend(mesh: Mesh, cut: CutMesh, data: NDArray[Any], k: int, wanted: NDArray[np.bool_]) -> Any:
-    """The derivatives of order k of `data` (owned vertices, columns), at the wanted ones."""
+    """The derivatives of order k of `data` (owned vertices, columns), at the wanted ones.
+
+    One more column has the share of the blind fits.
+    """
     n, measures = mesh.topology.dim, survey(mesh)
     scale = mesh.comm.allreduce(abs(data).max(initial=0.0), MPI.MAX) or 1.0
     table = np.hstack([cut.x, data / scale])
     least = ROUNDING / (measures.upper - measures.lower).max() ** k
-    # For each vertex the weighted derivatives, and then the sum of the weights.
-    sums = np.zeros((len(data), len(of_order(n, k)) * data.shape[1] + 1), data.dtype)
+    # For each vertex the weighted derivatives, the weight of the blind fits, and that of all.
+    sums = np.zeros((len(data), len(of_order(n, k)) * data.shape[1] + 2), data.dtype)
     for centres, count, reach in _patches(mesh, cut, wanted):
         numbers, rings = cut.around(centres, count)
         halo = Halo(mesh.comm, cut.owned, numbers)
@@ -107,11 +106,12 @@ def _blend(mesh: Mesh, cut: CutMesh, data: NDArray[Any], k: int, wanted: NDArray
             offsets = _nearest(differences[..., :n].real, measures.periods)
             last = rings.max(axis=1, keepdims=True, where=rings < np.inf, initial=0)
             weights = np.maximum(last + 1 - rings, 0)
-            shares[..., :-1], errors = _fit(offsets, weights, differences[..., n:], k)
-            taper = np.maximum(1 - rings / (reach + 1), 0)
-            shares *= (taper / (1 + errors[:, None] / least))[..., None] ** 2
+            derivatives, errors, is_blind = _fit(offsets, weights, differences[..., n:], k)
+            shares[..., :-2], shares[..., -2] = scale * derivatives, is_blind[:, None]
+            trust = np.where(is_blind, BLIND, 1) / (1 + errors / least) ** 2
+            shares *= (trust[:, None] * np.maximum(1 - rings / (reach + 1), 0) ** 2)[..., None]
         sums += halo.sum(shares)
-    return scale * sums[:, :-1] / np.where(wanted[:, None], sums[:, -1:], 1)
+    return sums[:, :-1] / np.where(wanted[:, None], sums[:, -1:], 1)
 
 
 def _nearest(offsets: Points, periods: Points) -> Points:
@@ -144,12 +144,12 @@ def _patches(
             yield batch, per_term * terms, reach
 
 
-def _fit(x: Points, weights: Points, values: NDArray[Any], k: int) -> tuple[NDArray[Any], Points]:
+def _fit(x: Points, weights: Points, values: NDArray[Any], k: int) -> tuple[NDArray[Any], ...]:
     """Fit polynomials to `values` (fits, points, columns) at x (fits, points, n), with weights.
 
     Returns:
         Their derivatives of order k (fits, points, derivatives * columns), and for each fit the
-        size of their errors, up to a common factor.
+        size of their errors, up to a common factor, and whether it is blind.
     """
     n, used = x.shape[2], np.count_nonzero(weights, axis=1)[:, None]
     powers, lower = up_to(n, DEGREE), up_to(n, DEGREE - k)
@@ -167,7 +167,12 @@ def _fit(x: Points, weights: Points, values: NDArray[Any], k: int) -> tuple[NDAr
     kept = (degrees <= k) | (used >= REDUNDANCY * np.array([len(up_to(n, d)) for d in degrees]))
     table *= kept[..., None]
     weighted = weights * table
-    fits = np.linalg.solve(weighted @ table.mT + np.diag(RIDGES[degrees]), weighted @ values)
+    gram = weighted @ table.mT
+    squares = np.maximum(gram.diagonal(axis1=1, axis2=2), 1)
+    gram += squares[:, None] * np.diag(RIDGES[degrees])
+    shares = np.linalg.cholesky(gram).diagonal(axis1=1, axis2=2) ** 2 / squares
+    is_blind = (shares[:, degrees <= k + 2] < INDEPENDENT).any(axis=1)
+    fits = np.linalg.solve(gram, weighted @ values)
     misfit = np.sqrt((weights @ abs(table.mT @ fits - values) ** 2).sum(axis=(1, 2)))
     # With few points to spare, the misfit understates the noise.
     misfit *= used[:, 0] / np.maximum(used[:, 0] - kept.sum(axis=1), 1)
@@ -177,7 +182,8 @@ def _fit(x: Points, weights: Points, values: NDArray[Any], k: int) -> tuple[NDAr
     along_edges = (factorials * fits)[:, _places(lower, of_order(n, k), powers)]
     along_axes = chain_rule(np.pad(edges.mT, ((0, 0), (1, 0), (0, 0))), k)[:, None] @ along_edges
     along_axes = along_axes.reshape(len(x), len(lower), -1) / factorials[: len(lower)]
-    return table[:, : len(lower)].mT @ along_axes, misfit * np.linalg.norm(K, axis=(1, 2)) ** k
+    errors = misfit * np.linalg.norm(K, axis=(1, 2)) ** k
+    return table[:, : len(lower)].mT @ along_axes, errors, is_blind
 
 
 def _places(rows: Powers, columns: Powers, among: Powers) -> NDArray[np.intp]:
