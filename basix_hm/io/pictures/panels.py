@@ -32,7 +32,7 @@ _SLENDER = 5
 _BOTH_SIGNS = 0.05
 # A function that varies by less than this part of its size is constant but for rounding.
 _CONSTANT = 1e-9
-# An extreme is placed to about this part of the mesh's size, so a smaller coordinate prints as zero.
+# An extreme is placed to about this part of the mesh's size, so a coordinate below it prints as 0.
 _PLACED = 1e-6
 # Values are continued so many pixels past the outline, which then cuts them sharply.
 _BLEED = 3
