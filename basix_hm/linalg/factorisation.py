@@ -17,6 +17,8 @@ _NO_ROOM, _NO_MEMORY = {-8, -9, -11, -14, -15, -17, -20}, {-5, -7, -13, -19}
 _MORE_PERCENT = 400, 1600
 # The numbers of what MUMPS reports.
 _STATUS, _NULL_PIVOTS_FOUND = 1, 28
+# PETSc's error code if CHOLMOD finds that a matrix is not positive definite.
+_NOT_DEFINITE = 81
 
 
 class Ordering(IntEnum):
@@ -67,14 +69,19 @@ def use_factorisation(
         raise RuntimeError("Solving on several ranks needs a PETSc with MUMPS or SuperLU_DIST.")
 
 
-def use_plain_factorisation(pc: PETSc.PC) -> None:
-    """Make `pc` PETSc's own LU, which is for one rank and does not pivot.
+def use_plain_factorisation(pc: PETSc.PC, symmetric: bool, positive: bool) -> None:
+    """Make `pc` a factorisation for one rank that does not pivot, and so may fail.
 
-    On a small matrix it is as fast as MUMPS, and a solve with its factors is ten times faster.
+    On a small matrix it is faster than MUMPS, and a solve with its factors ten times faster.
+    `positive` says that the diagonal is.
     """
-    pc.setType("lu")
-    pc.setFactorSolverType("petsc")
-    pc.setFactorOrdering("nd")
+    symmetric = symmetric and not np.issubdtype(PETSc.ScalarType, np.complexfloating)
+    pc.setType("cholesky" if symmetric else "lu")
+    if symmetric and positive and PETSc.Sys.hasExternalPackage("suitesparse"):
+        pc.setFactorSolverType("cholmod")
+    else:
+        pc.setFactorSolverType("petsc")
+        pc.setFactorOrdering("nd")
 
 
 def start_afresh(pc: PETSc.PC) -> None:
@@ -92,7 +99,12 @@ def factorise(pc: PETSc.PC) -> None:
         ZeroDivisionError: If the matrix is singular.
         MemoryError: If they do not fit.
     """
-    pc.setUp()
+    try:
+        pc.setUp()
+    except PETSc.Error as error:
+        if error.ierr != _NOT_DEFINITE:
+            raise
+        raise ZeroDivisionError("The factorisation has met a negative pivot.") from None
     reasons = PETSc.PC.FailedReason
     no_memory = pc.getFailedReason() == reasons.FACTOR_OUTMEMORY
     singular = pc.getFailedReason() == reasons.FACTOR_NUMERIC_ZEROPIVOT

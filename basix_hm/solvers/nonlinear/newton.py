@@ -171,6 +171,7 @@ class Newton:
         assert self.snes
         # A line search may ask again within a step, for a residual of its own.
         number, step = self.snes.getIterationNumber(), self._system.operator.vector()
+        guess, rtol = None, _STEP_ERROR
         if number != self._number:
             self._number, step = number, self._step
             self.snes.getSolution().copy(self._base)
@@ -182,9 +183,12 @@ class Newton:
                 return
             assign(self._base, self._u)
             self._system.update(self._bcs, self.pinned, keep=not has_factors)
+            if self._tried and self._system.choice.name == "multigrid":
+                # The correction with the last Jacobian has the first digits already.
+                guess, rtol = self._next, _TRIAL_ERROR
             self._tried, self._may_simplify = False, True
         if self.snes.getType() != PETSc.SNES.Type.VINEWTONRSLS:
-            self._solve(self._base, f, step, _STEP_ERROR)
+            self._solve(self._base, f, step, rtol, guess=guess)
             step.copy(y)
             return
         whole = self._system.operator.vector()
@@ -222,6 +226,7 @@ class Newton:
         y: PETSc.Vec,
         rtol: float,
         fixed: NDArray[np.bool_] | None = None,
+        guess: PETSc.Vec | None = None,
     ) -> None:
         """The correction y of x for the residual f, with the Jacobian of the last step."""
         assign(self._base, self._u)
@@ -237,7 +242,7 @@ class Newton:
             constants.balance(load, carried)
             f = -load
         rtol = _MOST_DRIFT if self._simplified else rtol
-        self.iterations += self._system.solve(f, y, rtol, confirm=False)
+        self.iterations += self._system.solve(f, y, rtol, guess, confirm=False)
         if constants:
             constants.centre(y)
 
@@ -273,14 +278,18 @@ class Newton:
         if length <= FLOOR * max(norm(x), TOLERANCE * norm(self.first)):
             return True
         # A solution of zero sets no scale, so the round-off itself must be measured.
-        measure = stalled and self._is_exact and length > self._rounding
-        if measure and (forces := self.residual.rounding(self._step)):
-            assign(self._base, self._u)
-            moves = self._system.operator.vector()
-            moves.set(0)
-            self._system.solve(forces, moves, _TRIAL_ERROR, confirm=False)
-            self._rounding = _SCATTER * norm(moves)
+        if stalled and self._is_exact and length > self._rounding:
+            self._rounding = _SCATTER * self.residual.rounding(self._step, self._response)
         return length <= self._rounding
+
+    def _response(self, forces: PETSc.Vec) -> float:
+        """The size of the correction for some forces on the free DOFs."""
+        assign(self._base, self._u)
+        moves = self._system.operator.vector()
+        moves.set(0)
+        self._system.operator.project(forces, forces)
+        self._system.solve(forces, moves, _TRIAL_ERROR, confirm=False)
+        return self._system.norm(moves)
 
     def is_zero(self, x: PETSc.Vec) -> bool:
         """Whether a solution is nothing but the round-off of F."""
@@ -328,7 +337,8 @@ class Newton:
         if self._simplified:
             assign(end, self._u)
             return self._system.drift() < _MOST_DRIFT
-        before, after = (self.residual.energy(point, self._next) for point in (self._base, end))
+        slopes = (self.residual.slope(point, self._next) for point in (self._base, end))
+        before, after = (slope.dot(self._next) for slope in slopes)
         return bool(abs(after - before) <= _STEADY * abs(before))
 
     @_keeping_errors

@@ -22,7 +22,7 @@ from basix_hm.fem.dofmaps import owned_size
 from basix_hm.parallel.collective import anywhere
 from basix_hm.solvers.components import components, dofs_of_one
 from basix_hm.solvers.errors import ConvergenceError
-from basix_hm.solvers.nonlinear.interior_point import contact_zone
+from basix_hm.solvers.nonlinear.interior_point import InteriorPoint
 from basix_hm.solvers.progress import Report
 from basix_hm.solvers.system.corrections import TOLERANCE
 from basix_hm.solvers.system.system import System
@@ -35,9 +35,9 @@ _MOST_TRIALS = 1000
 # Changing all wrong DOFs at once can go round in circles. After this many trials that bring no
 # fewer of them, only a random half is changed.
 _PATIENCE = 3
-# A guess of the zone costs about fifteen trials. It is made at once if this many more DOFs enter
-# the zone than it has, and otherwise if the second number of trials has not found it.
-_MANY_ENTERING, _TRIALS_BEFORE_GUESS = 20, 6
+# A guess of the zone costs about fifteen trials. It is made at once if the wrong DOFs outnumber
+# both this and half of the zone, and otherwise after the second number of trials.
+_MANY_WRONG, _TRIALS_BEFORE_GUESS = 20, 6
 
 
 def bound_values(
@@ -103,7 +103,7 @@ class Contact:
         force, change = system.operator.vector(), system.operator.vector()
         given = y.array_r.copy()
         fewest, patience, iterations, changed_all = np.inf, _PATIENCE, 0, False
-        may_guess = True
+        guessed = False
         for trial in range(1, _MOST_TRIALS + 1):
             self.on_bounds = fixed | (side != 0)
             system.update(self._bcs, self.on_bounds)
@@ -123,12 +123,11 @@ class Contact:
             if not count or (still and changed_all):
                 return iterations
             y.copy(change)
-            excess = system.comm.allreduce(np.count_nonzero(wanted) - 2 * np.count_nonzero(side))
-            if may_guess and (excess > _MANY_ENTERING or trial == _TRIALS_BEFORE_GUESS):
-                may_guess = False
-                if (zone := self._guess(x, y, f, force, fixed)) is not None:
-                    side[~fixed], fewest, changed_all = zone[~fixed], np.inf, False
-                    continue
+            unknown = count > max(_MANY_WRONG, system.comm.allreduce(np.count_nonzero(side)) / 2)
+            wants_guess = not guessed and (unknown or trial == _TRIALS_BEFORE_GUESS)
+            if wants_guess and (zone := self._guess(x, y, f, force, fixed)) is not None:
+                side[~fixed], guessed, fewest, changed_all = zone[~fixed], True, np.inf, False
+                continue
             fewest, patience = (count, _PATIENCE) if count < fewest else (fewest, patience - 1)
             changed_all = patience >= 0 or still
             if not changed_all:
@@ -151,6 +150,6 @@ class Contact:
         room = self._limits - (x.array_r - y.array_r).real
         try:
             with np.errstate(all="ignore"):
-                return contact_zone(system, room, force.array_r, y.array_r, f.array_r)
+                return InteriorPoint(system, room, force.array_r).zone(f.array_r)
         except ZeroDivisionError:
             return None

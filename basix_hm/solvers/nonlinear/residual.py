@@ -1,6 +1,6 @@
 """The function whose zero Newton's method seeks, and its round-off."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from basix_hm.solvers.system.system import System
 from basix_hm.solvers.system.vectors import assemble, assign, set_boundary_values, set_owned
 
 # Points that lie this many times a step of round-off apart are rounded independently. F is linear
-# between them if the energy of its Jacobian changes by less than the second number.
+# between them if its Jacobian changes by less than the second number.
 _SPACING, _LINEAR = 1e3, 1e-8
 
 
@@ -36,6 +36,7 @@ class Residual:
         self, F: Any, u: Functions, system: System, bcs: Sequence[Condition], load: PETSc.Vec
     ) -> None:
         self._F, self._u, self._operator, self._load = F, u, system.operator, load
+        self._norm = system.norm
         self.unbalanced, self._free, self._values = (self._operator.vector() for _ in range(3))
         self._point: PETSc.Vec | None = None
         set_owned(self._free, free := free_dofs(system.spaces, bcs))
@@ -70,31 +71,35 @@ class Residual:
         if self._projection.blocks:
             self._projection.add_fixed(x - self._values, y)
 
-    def energy(self, x: PETSc.Vec, direction: PETSc.Vec) -> complex:
-        """That of a direction, in the Jacobian at x."""
+    def slope(self, x: PETSc.Vec, direction: PETSc.Vec) -> PETSc.Vec:
+        """The Jacobian at x times a direction."""
         force = self._operator.vector()
         assign(x, self._u)
         self._operator.unconstrained(direction, force)
-        return force.dot(direction)
+        return force
 
-    def rounding(self, direction: PETSc.Vec) -> PETSc.Vec | None:
+    def rounding(self, direction: PETSc.Vec, response: Callable[[PETSc.Vec], float]) -> float:
         """A sample of the round-off that F has even at u = 0, where large terms may cancel.
 
-        It is a second difference along a small direction. There is none unless the Jacobian,
-        which must be the true one, shows that F is linear along it.
+        It is the `response` to a second difference along a small direction: the size of the
+        correction that this gives. It is 0 unless the Jacobian, which must be the true one, shows
+        that F is linear along the direction.
         """
-        points = [direction.copy() for _ in range(3)]
-        energies = []
+        points, slopes = [direction.copy() for _ in range(3)], []
         for i, x in enumerate(points, 1):
             x.scale(i * _SPACING)
-            energies.append(self.energy(x, direction))
-            if not abs(energies[-1] - energies[0]) <= _LINEAR * abs(energies[0]):
-                return None
+            slopes.append(self.slope(x, direction))
+            first, energy = slopes[0].dot(direction), slopes[-1].dot(direction)
+            if not abs(energy - first) <= _LINEAR * abs(first):
+                return 0.0
+        # The energy needs no solve, but misses what goes into other fields than the direction's.
+        slopes[-1].axpy(-1, slopes[0])
+        if not response(slopes[-1]) <= _LINEAR * self._norm(direction):
+            return 0.0
         difference, f = self._operator.vector(), self._operator.vector()
         difference.set(0)
         for weight, x in zip((1, -2, 1), points, strict=True):
             assign(x, self._u)
             self._assemble(x, f)
             difference.axpy(weight, f)
-        self._operator.project(difference, difference)
-        return difference if np.isfinite(difference.norm()) else None
+        return response(difference) if np.isfinite(difference.norm()) else 0.0

@@ -29,8 +29,8 @@ _MAX_CYCLES = 12
 # The first corrections may grow, while they remove what the matrix got wrong.
 _CYCLES_OF_GRACE = 3
 # What a correction must leave of its residual for its size to be that of the error. The first
-# serves a good preconditioner; `calibrate` finds out if a poor one needs another.
-_REDUCTIONS = 1e-3, 1e-6, 1e-9
+# serves a good preconditioner; `calibrate` finds out if a poor one needs less, down to the second.
+_REDUCTION, _UTMOST_REDUCTION = 1e-3, 5e-10
 # A Krylov solve that gains less than this is not worth its start.
 _LEAST_REDUCTION = 1e-2
 # Aim this far below the tolerance, since one more cycle costs more than a few iterations.
@@ -61,6 +61,7 @@ class Corrector:
             correction by itself; else None.
         iterations: The Krylov iterations of the last solve.
         most_iterations: A limit for each Krylov solve, beside that of the KSP.
+        floor: The largest correction that is accepted once they stall.
     """
 
     def __init__(
@@ -74,9 +75,9 @@ class Corrector:
         self._operator, self._ksp, self._report = operator, ksp, report
         self.weights, self._root = weights, root
         self._r, self._step = operator.vector(), operator.vector()
-        self._reduction = _REDUCTIONS[0]
+        self._reduction = _REDUCTION
         self.near_inverse = self._calibrated = False
-        self.iterations, self.most_iterations = 0, np.inf
+        self.iterations, self.most_iterations, self.floor = 0, np.inf, FLOOR
         self.factor_error: float | None = None
         self.extend: Callable[[PETSc.Vec, PETSc.Vec], None] | None = None
 
@@ -100,7 +101,7 @@ class Corrector:
         # Scaled by the diagonal, a field in small units counts as much as any other.
         scales = self.weights, self._root
         errors = [operator.norm(self._step, s) / (operator.norm(x, s) or np.nan) for s in scales]
-        if good := bool(np.max(errors) <= _REDUCTIONS[0]):
+        if good := bool(np.max(errors) <= _REDUCTION):
             self.factor_error, self._calibrated = max(errors), True
         return good
 
@@ -127,18 +128,25 @@ class Corrector:
         error = random_vector(self._operator, scale, 3)
         size = self._operator.norm(error, weights)
         # Each mode starts with about 1/sqrt(unknowns) of the error; by chance with far less.
-        goal = _REDUCTIONS[0] * size / np.sqrt(error.size)
-        stricter, grace = iter(_REDUCTIONS[1:]), True
+        goal = _REDUCTION * size / np.sqrt(error.size)
+        grace = True
         while size > goal:
             self._operator.residual(zero, error, self._r)
+            if not grace:
+                # What is left may look far smaller to the preconditioner than it is.
+                self._ksp.getPC().apply(self._r, self._step)
+                self._tighten(_OVERSHOOT * self._operator.norm(self._step, weights) / size)
             self._correct(error, self._reduction)
             previous, size = size, self._operator.norm(error, weights)
             if not (size < _STALLED * previous or grace):
-                self._reduction = next(stricter, 0.0)
-                if not self._reduction:
-                    raise not_converged("The preconditioner fails to reduce a part of the error.")
+                self._tighten(_REDUCTION * self._reduction)
             grace = False
         self.near_inverse, self._calibrated = False, True
+
+    def _tighten(self, reduction: float) -> None:
+        if not reduction >= _UTMOST_REDUCTION:
+            raise not_converged("The preconditioner fails to reduce a part of the error.")
+        self._reduction = min(self._reduction, reduction)
 
     def check_derivatives(self, x: PETSc.Vec) -> None:
         """Raise if the m-th derivatives of x are not well above their rounding error."""
@@ -174,7 +182,7 @@ class Corrector:
             return
         # Good factors make a correction for the price of an estimate, and leave nothing hidden.
         krylov = self.factor_error is None
-        trusted = krylov and not confirm and self._reduction == _REDUCTIONS[0]
+        trusted = krylov and not confirm and self._reduction == _REDUCTION
         estimates = self.near_inverse or trusted
         scalable = self.near_inverse and not x.norm(PETSc.NormType.NORM_1)
         reduction = self._start(b, x, rtol, guess)
@@ -198,7 +206,7 @@ class Corrector:
                     return
             length = self._correct(x, reduction)
             stalled = not length < _STALLED * previous
-            enough = max(rtol, FLOOR * stalled)
+            enough = max(rtol, self.floor * stalled)
             if krylov and length <= enough * self._norm(x):
                 length += self._uncover(x, reduction, rtol)
             size = length / (self._norm(x) or np.nan)

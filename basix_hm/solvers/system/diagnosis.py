@@ -69,14 +69,13 @@ def _thin_cells(mesh: Mesh) -> _ThinCells:
 
 
 def _contrast(V: fem.FunctionSpace, stiffness: NDArray[np.float64]) -> float:
-    """The largest stiffness of a cell over the geometric mean, from those of the owned DOFs."""
+    """The largest stiffness of a cell over the least, from those of the owned DOFs."""
     comm, index_map = V.mesh.comm, V.dofmap.index_map
     of_nodes = np.zeros(index_map.size_local + index_map.num_ghosts)
     of_nodes[: index_map.size_local] = stiffness.reshape(-1, V.dofmap.index_map_bs).max(axis=1)
     of_cells = of_nodes[V.dofmap.list].max(axis=1)
-    logs = np.log(of_cells[of_cells > 0])
-    total, count = comm.allreduce(np.array([logs.sum(), len(logs)]))
-    return float(np.exp(comm.allreduce(logs.max(initial=-np.inf), MPI.MAX) - total / (count or 1)))
+    least = comm.allreduce(of_cells[of_cells > 0].min(initial=np.inf), MPI.MIN)
+    return float(comm.allreduce(of_cells.max(initial=0), MPI.MAX) / least)
 
 
 class Outlook(NamedTuple):

@@ -41,7 +41,7 @@ _MOST_ITERATIONS = 1000
 # above the lowest degree.
 _DISSECTION_PAYS = {2: 100_000, 3: 4000}
 # Below this many unknowns the search for rigid motions costs as much as the factorisation, whose
-# own check finds them too. It then runs only to explain a failure.
+# own check finds them too. It then runs only to explain a failure, as it does for later factors.
 _FEW_UNKNOWNS = 5000
 # By dimension, the unknowns from which a factorisation takes seconds and gigabytes more than
 # multigrid would. Only then is it worth a warning that multigrid does not apply.
@@ -110,7 +110,8 @@ class SolverChoice:
         self._cycle: Cycle | None = None
         self._split: FieldSplit | None = None
         self._sites: list[Sites] = []
-        self._factored_as: str | None = None
+        # The symmetry that the factors are for, and if they are plain the sign of the diagonal.
+        self._factored_as: tuple[bool, int] | None = None
         # Those of "direct", "multigrid" and "cg" that have failed where another way was left.
         self._failed: set[str] = set()
         self._warned = self._definite = self._is_plain = False
@@ -221,7 +222,7 @@ class SolverChoice:
         self._costly = unknowns > _COSTLY.get(self._V.mesh.topology.dim, np.inf)
         self.name = self._automatic(unknowns) if self._request == "auto" else self._request
         self._supports_checked = False
-        if self.name != "direct" or unknowns > _FEW_UNKNOWNS:
+        if self.name != "direct" or unknowns > _FEW_UNKNOWNS and not self._factored_as:
             self._check_supports(facts)
 
     def _check_supports(self, facts: Facts) -> None:
@@ -321,12 +322,12 @@ class SolverChoice:
         small = matrix.size[0] <= _PLAIN_FACTORS[self._V.mesh.topology.dim]
         suits = small and bool(facts.sign) and matrix.getType() == "seqaij"
         self._is_plain = self._may_be_plain and self._own_krylov and suits
-        kind = "plain" if self._is_plain else "symmetric" if facts.symmetric else "general"
+        kind = facts.symmetric, self._is_plain * facts.sign
         if self._factored_as == kind:
             return
         pc.setType("none")
         if self._is_plain:
-            use_plain_factorisation(pc)
+            use_plain_factorisation(pc, facts.symmetric, facts.sign > 0)
         else:
             use_factorisation(pc, facts.symmetric, ordering=_ordering(self._V, matrix.size[0]))
         pc.setFromOptions()

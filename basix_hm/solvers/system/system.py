@@ -45,6 +45,8 @@ _COMPILER_KEYWORDS = "form_compiler_options", "jit_options", "entity_maps"
 _PETSC_ERR_MEM = 55
 # With nearly flat cells, a Krylov solve that needs more iterations than this is in vain.
 _MOST_ITERATIONS_IF_FLAT = 100
+# The round-off of a few cells does not average out, so one correction may be this much too small.
+_LUCK = 10
 
 
 def compiler_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -277,6 +279,7 @@ class System:
             self.choice.set_up(matrix, facts, corrector)
             if self._outlook.may_be_held:
                 corrector.check_regular()
+                corrector.floor /= _LUCK
         except ZeroDivisionError as error:
             raise not_converged(str(error)) from None
         except (MemoryError, PETSc.Error) as error:
