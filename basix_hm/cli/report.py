@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -14,6 +15,8 @@ Summary = dict[str, Any]
 Rows = Iterable[tuple[str, str]]
 
 _NAME_WIDTH = 9
+# Of the plain warnings, which any library may give, we pass on that of a guessed curve.
+_GUESS = re.compile(".*curved=")
 
 
 def point(x: list[float]) -> str:
@@ -75,10 +78,15 @@ def reported(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         warnings.simplefilter("always", RuntimeWarning)
+        warnings.filterwarnings("always", _GUESS.pattern)
         # Supports are found by `facets`, which overlaps do not harm.
         warnings.simplefilter("ignore", OverlapWarning)
         summary = work(comm, arguments)
-    doubts = (w for w in caught if issubclass(w.category, AccuracyWarning | RuntimeWarning))
+    doubts = (
+        w
+        for w in caught
+        if issubclass(w.category, AccuracyWarning | RuntimeWarning) or _GUESS.match(str(w.message))
+    )
     summary["warnings"] = list(dict.fromkeys(" ".join(str(w.message).split()) for w in doubts))
     if comm.rank == 0:
         if summary["converted"]:
