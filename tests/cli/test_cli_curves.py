@@ -99,7 +99,9 @@ def test_straight_cells_are_refined_towards_the_starfish(run):
 
 @pytest.mark.slow
 def test_twelve_sides_are_no_circle(run):
-    summary = run(f"solve {MESHES / 'twelve_sides.geo'} --load 1 --simply-supported rim --rtol 3e-2")
+    summary = run(
+        f"solve {MESHES / 'twelve_sides.geo'} --load 1 --simply-supported rim --rtol 3e-2"
+    )
     assert abs(summary["maximum"] - 0.0425) <= summary["maximum_error"] < 3e-2 * 0.0425
 
 
