@@ -12,7 +12,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 import basix_hm
-from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS
+from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, ROUNDING
+from basix_hm.accuracy.extrapolation.meshes import is_coarse
 from basix_hm.elements import max_degree
 from basix_hm.models.structure import Points, Structure
 from basix_hm.reference.dofs import list_dofs
@@ -22,13 +23,14 @@ Array = NDArray[np.float64]
 
 # A second solve for an estimate may assemble so many entries, which takes about a second.
 _SMALL = 1_500_000
-# The finest mesh has at most about so many unknowns, unless the user allows more cells.
-_MOST_UNKNOWNS = 1_000_000
+# By dimension, the finest mesh has at most about so many unknowns, unless the user allows more
+# cells. In 3D a row of the matrix is several times as long.
+_MOST_UNKNOWNS = {1: 1_000_000, 2: 1_000_000, 3: 500_000}
 # Round-off in a shear force can reach this share, and be nearly the same on the last meshes.
 _ROUND_OFF = 1e-7
 # A value that converges, but erratically, is within so many times the larger of its last changes.
 _SCATTER = 4
-# An error bound needs a mesh that is halved so often.
+# An error bound needs a mesh that is halved so often, and once more if it is coarse.
 _HALVINGS = 2
 # By dimension, about how many cells of a large mesh share a vertex, an edge, and so on.
 _SHARING = {1: (2, 1), 2: (6, 2, 1), 3: (24, 5, 2, 1)}
@@ -84,7 +86,8 @@ def extrapolated[Solution](
     scales = np.repeat(
         [max(abs(q.values).max(initial=0), q.scale) or 1 for q in first.values()], sizes
     )
-    atol = np.repeat([0 if q.must_converge else np.inf for q in first.values()], sizes)
+    # A result that is zero but for round-off, as on a support, need not have any digits.
+    atol = np.repeat([ROUNDING if q.must_converge else np.inf for q in first.values()], sizes)
 
     def vector(mesh: Mesh, tags: list[MeshTags]) -> Array:
         solution = solve(structure.on(mesh, tags))
@@ -130,9 +133,10 @@ def _unknowns_per_cell(m: int, n: int, degree: int) -> float:
 def affordable_degree(structure: Structure) -> int:
     """The degree for a tolerance: m + 2, or less if the finest mesh would be too large for it."""
     m, n = structure.m, structure.n
-    for degree in range(min(m + 2, max_degree(m, n)), m, -1):
-        cells = structure.cells * 2 ** (n * _HALVINGS)
-        if cells * _unknowns_per_cell(m, n, degree) <= _MOST_UNKNOWNS:
+    degrees = range(min(m + 2, max_degree(m, n)), m, -1)
+    for halvings, degree in product((_HALVINGS + is_coarse(structure.mesh), _HALVINGS), degrees):
+        cells = structure.cells * 2 ** (n * halvings)
+        if cells * _unknowns_per_cell(m, n, degree) <= _MOST_UNKNOWNS[n]:
             return degree
     return m
 

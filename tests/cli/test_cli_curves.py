@@ -112,7 +112,7 @@ def test_twelve_sides_are_no_circle(run):
         ("disc.geo -m 2 --degree 4 --navier rim", 3 / 64, 1e-5),
         ("disc.geo -m 3 --degree 5", 1 / 2304, 1e-4),
         ("ball.geo -m 2 --degree 4 --size 0.7", 1 / 120, 2e-3),
-        pytest.param("ball.geo -m 3 --degree 4 --size 0.5", 1 / 5040, 5e-2, marks=pytest.mark.slow),
+        pytest.param("ball.geo -m 3 --degree 5 --size 0.8", 1 / 5040, 5e-2, marks=pytest.mark.slow),
     ],
 )
 def test_centre_values(run, options, exact, error):
@@ -131,7 +131,7 @@ def test_a_bare_polygon_is_curved_on_request(run):
     meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("triangle", cells)]).write("a.vtu")
     told = run(f"solve a.vtu {PLATE} boundary --degree 4 --curved")
     assert told["maximum"] == pytest.approx(CENTRE, rel=1e-5) and told["warnings"] == []
-    (guess,) = run(f"solve a.vtu {PLATE} boundary")["warnings"]
+    (guess,) = run(f"solve a.vtu {PLATE} boundary --degree 4")["warnings"]
     assert "chords of a curve" in guess and "--curved" in guess
 
 
