@@ -100,21 +100,27 @@ def li_wu(case, size, degree):
     return len(uh.x.array), basix_hm.evaluate(uh, [0.5] * case.n)[0]
 
 
-def interior_penalty(case, size, degree, penalty):
-    """The C0 interior penalty method in stock DOLFINx, factorised by MUMPS."""
-    (domain, facets), m = domain_of(case, size), case.m
-    V = fem.functionspace(domain, ("P", degree))
+def penalty_form(V, m, facets, penalty, h, nu=0.0, rule=None):
+    """The C0 interior penalty method in stock UFL, for cells of size h and these clamped facets.
+
+    A plate may have a Poisson's ratio. `rule` is the degree of quadrature.
+    """
+    domain, dim, metadata = V.mesh, V.mesh.topology.dim, rule and {"quadrature_degree": rule}
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(domain)
-    eta, inverse_h = fem.Constant(domain, penalty), degree**2 / ufl.CellDiameter(domain)
+    eta, inverse_h = fem.Constant(domain, penalty), V.ufl_element().degree ** 2 / h
 
     def tuples(order):
         """The distinct derivatives of one order, as tuples of axes, with their counts."""
-        return Counter(tuple(sorted(a)) for a in product(range(case.n), repeat=order)).items()
+        return Counter(tuple(sorted(a)) for a in product(range(dim), repeat=order)).items()
 
     def D(w, axes, laplacians=0):
         """A derivative of (-Laplace)^laplacians w. UFL's whole tensors would compile for hours."""
         terms = (count * w.dx(*sorted(axes + 2 * twice)) for twice, count in tuples(laplacians))
         return (-1) ** laplacians * sum(terms)
+
+    def flux(w, axes, laplacians):
+        plain = D(w, axes, laplacians)
+        return (1 - nu) * plain - nu * (axes[0] == axes[1]) * D(w, (), 1) if nu else plain
 
     def facet_terms(mean, jump, n):
         """By parts, m - 1 times. Each time pairs a flux with the jump of a lower derivative."""
@@ -124,25 +130,47 @@ def interior_penalty(case, size, degree, penalty):
             for axes, count in tuples(j):
                 U, W = (jump(D(w, axes)) for w in (u, v))
                 U_flux, W_flux = (
-                    sum(mean(D(w, (*axes, i), m - 1 - j)) * n[i] for i in range(case.n))
+                    sum(mean(flux(w, (*axes, i), m - 1 - j)) * n[i] for i in range(dim))
                     for w in (u, v)
                 )
                 total += count * ((weight * U - U_flux) * W - U * W_flux)
         return total
 
-    ds = ufl.ds(1, subdomain_data=mesh.meshtags(domain, case.n - 1, np.sort(facets), 1))
-    a = sum(count * D(u, axes) * D(v, axes) for axes, count in tuples(m)) * ufl.dx
-    a += facet_terms(lambda w: w, lambda w: w, n) * ds
-    a += facet_terms(ufl.avg, ufl.jump, n("+")) * ufl.dS
-    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, case.n - 1, facets), V)
+    a = sum(count * flux(u, axes, 0) * D(v, axes) for axes, count in tuples(m))
+    a = a * ufl.dx(metadata=metadata) + facet_terms(ufl.avg, ufl.jump, n("+")) * ufl.dS(
+        metadata=metadata
+    )
+    if not len(facets):
+        return a
+    ds = ufl.ds(
+        1, subdomain_data=mesh.meshtags(domain, dim - 1, np.sort(facets), 1), metadata=metadata
+    )
+    return a + facet_terms(lambda w: w, lambda w: w, n) * ds
+
+
+def by_mumps(a, L, bc):
     options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    uh = petsc.LinearProblem(
-        a, v * ufl.dx, bcs=[bc], petsc_options_prefix="ip_", petsc_options=options
+    return petsc.LinearProblem(
+        a, L, bcs=[bc], petsc_options_prefix="ip_", petsc_options=options
     ).solve()
-    x = np.array([[0.5, 0.5, 0.5 * (case.n == 3)]])
-    cells = geometry.compute_collisions_points(geometry.bb_tree(domain, case.n), x)
+
+
+def stock_value(uh, point):
+    """The unknowns, and the value at a point by DOLFINx's own calls."""
+    domain, x = uh.function_space.mesh, np.array([point], float)
+    cells = geometry.compute_collisions_points(geometry.bb_tree(domain, domain.topology.dim), x)
     cells = geometry.compute_colliding_cells(domain, cells, x).array
     return len(uh.x.array), uh.eval(x, cells[:1])[0]
+
+
+def interior_penalty(case, size, degree, penalty):
+    domain, facets = domain_of(case, size)
+    V = fem.functionspace(domain, ("P", degree))
+    a = penalty_form(V, case.m, facets, penalty, ufl.CellDiameter(domain))
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, case.n - 1, facets), V)
+    return stock_value(
+        by_mumps(a, ufl.TestFunction(V) * ufl.dx, bc), (0.5, 0.5, 0.5 * (case.n == 3))
+    )
 
 
 def ngsolve(case, size, degree):

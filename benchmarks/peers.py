@@ -25,6 +25,35 @@ def ngsolve_hhj(size, degree=1):
     return hhj(*square_arrays(size), degree)
 
 
+def hhj_matrix(mesh, degree, nu=0.0, clamped=True, extra=0):
+    """The space and the assembled form, on a mesh whose "edge" is clamped or simply supported.
+
+    Without an `extra` degree of quadrature, the rules are exact on straight cells.
+    """
+    import ngsolve as ng
+
+    X = (
+        ng.H1(mesh, order=degree, dirichlet="edge")
+        * ng.Compress(ng.Hidden(ng.HDivDiv(mesh, order=degree - 1, discontinuous=True)))
+        * ng.NormalFacetFESpace(mesh, order=degree - 1, dirichlet="edge" * clamped)
+    )
+    (w, sigma, alpha), (v, tau, beta) = X.TnT()
+    n = ng.specialcf.normal(2)
+    volume = -ng.InnerProduct(sigma, tau)
+    if nu:
+        volume = (volume + nu / (1 + nu) * ng.Trace(sigma) * ng.Trace(tau)) / (1 - nu)
+    if degree > 1:
+        volume += ng.InnerProduct(sigma, v.Operator("hesse")) + ng.InnerProduct(
+            tau, w.Operator("hesse")
+        )
+    edges = (sigma * n * n) * ((beta - ng.grad(v)) * n) + (tau * n * n) * ((alpha - ng.grad(w)) * n)
+    on_edges = {ng.SEGM: ng.IntegrationRule(ng.SEGM, 2 * degree - 2 + extra)}
+    on_cells = {ng.TRIG: ng.IntegrationRule(ng.TRIG, 2 * degree - 2 + extra)}
+    form = volume.Compile() * ng.dx(intrules=on_cells)
+    form += edges.Compile() * ng.dx(element_boundary=True, intrules=on_edges)
+    return X, ng.BilinearForm(form, symmetric=True, eliminate_hidden=True).Assemble()
+
+
 def hhj(points, cells, degree):
     """NGSolve's hybridised Hellan-Herrmann-Johnson. With degree 1 it is equivalent to Morley.
 
@@ -42,25 +71,8 @@ def hhj(points, cells, degree):
     grid.AddElements(1, grid.AddRegion("edge", dim=1), np.stack([ring, np.roll(ring, -1)], 1))
     mesh = ng.Mesh(grid)
 
-    X = (
-        ng.H1(mesh, order=degree, dirichlet="edge")
-        * ng.Compress(ng.Hidden(ng.HDivDiv(mesh, order=degree - 1, discontinuous=True)))
-        * ng.NormalFacetFESpace(mesh, order=degree - 1, dirichlet="edge")
-    )
-    (w, sigma, alpha), (v, tau, beta) = X.TnT()
-    n = ng.specialcf.normal(2)
-    volume = -ng.InnerProduct(sigma, tau)
-    if degree > 1:
-        volume += ng.InnerProduct(sigma, v.Operator("hesse")) + ng.InnerProduct(
-            tau, w.Operator("hesse")
-        )
-    edges = (sigma * n * n) * ((beta - ng.grad(v)) * n) + (tau * n * n) * ((alpha - ng.grad(w)) * n)
-    # On straight cells these rules are exact.
-    on_edges = {ng.SEGM: ng.IntegrationRule(ng.SEGM, 2 * degree - 2)}
-    on_cells = {ng.TRIG: ng.IntegrationRule(ng.TRIG, 2 * degree - 2)}
-    form = volume.Compile() * ng.dx(intrules=on_cells)
-    form += edges.Compile() * ng.dx(element_boundary=True, intrules=on_edges)
-    A = ng.BilinearForm(form, symmetric=True, eliminate_hidden=True).Assemble()
+    X, A = hhj_matrix(mesh, degree)
+    v = X.TestFunction()[0]
     u = ng.GridFunction(X)
     u.vec.data = (
         A.mat.Inverse(X.FreeDofs(), inverse="sparsecholesky")
