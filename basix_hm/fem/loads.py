@@ -36,7 +36,8 @@ def _basis_at(
         raise ValueError(f"The point {x[shares.argmin(), : basis.n].tolist()} is outside the mesh.")
 
     # With the points of a cell together, its basis is found only once.
-    which, cells, X = (array[np.argsort(found.cells, kind="stable")] for array in found)
+    by_cell = np.argsort(found.cells, kind="stable")
+    which, cells, X = found.points[by_cell], found.cells[by_cell], found.X[by_cell]
     values, row = np.empty((len(cells), basis.dim)), of_order(basis.n, order).index(alpha)
     for part in chunks(len(cells), SMALL_CHUNK):
         distinct, place = np.unique(cells[part], return_inverse=True)

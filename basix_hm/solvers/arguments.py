@@ -111,7 +111,7 @@ def matrix_for(spaces: list[fem.FunctionSpace], matrix: Matrices) -> PETSc.Mat |
     for i, row in enumerate(rows):
         row += [None] * (len(rows) - len(row))
         # PETSc learns the size of a block from its matrices.
-        row[i] = row[i] or PETSc.Mat().createAIJ([(sizes[i], None)] * 2, nnz=0, comm=comm)
-        if not row[i].assembled:
-            row[i].assemble()
+        if row[i] is None:
+            row[i] = zero = PETSc.Mat().createAIJ([(sizes[i], None)] * 2, nnz=0, comm=comm)
+            zero.assemble()
     return PETSc.Mat().createNest(rows, comm=comm)

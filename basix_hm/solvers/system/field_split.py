@@ -187,7 +187,7 @@ class FieldSplit:
         operator, weights = self._operator, corrector.weights
         sizes, iterations = self._sizes(x, weights), corrector.iterations
         r, step, load = (operator.vector() for _ in range(3))
-        for i in np.flatnonzero((sizes > 0) & (sizes < _SMALL * sizes.max())):
+        for i in np.flatnonzero((sizes > 0) & (sizes < _SMALL * sizes.max())).tolist():
             previous = np.inf
             while True:
                 operator.residual(b, x, r)
