@@ -1,6 +1,6 @@
 """Problems with two fields: the field split against MUMPS, and our class against the stock one.
 
-`python benchmarks/coupled.py [SECTION ...]` takes about five minutes. Times are from the
+`python benchmarks/coupled.py [SECTION ...]` takes about three minutes. Times are from the
 forms to the solution, with compiled kernels. The iterations can be counted under `mpiexec` too.
 """
 
@@ -95,11 +95,12 @@ def run(problem, size, degree, solver):
 
 
 def iterations():
-    head("problem", "degree", "unknowns", "iterations", "unknowns", "iterations")
+    """Those of the field split on a coarse mesh."""
+    head("problem", "degree", "unknowns", "iterations")
     for problem, degree, size in CASES:
-        few, many = (run(problem, n, degree, "multigrid") for n in (size // 8, size // 2))
+        _, unknowns, _, count = run(problem, size // 8, degree, "multigrid")
         if MPI.COMM_WORLD.rank == 0:
-            row(problem.__name__, degree, few[1], few[3], many[1], many[3])
+            row(problem.__name__, degree, unknowns, count)
 
 
 def compare(solvers, coarsening):
@@ -118,8 +119,8 @@ SECTIONS = {
     "mumps": partial(compare, ("multigrid", "direct"), 1),
     "stock": partial(compare, ("direct", "stock"), 4),
 }
-# The problem, its degree, and the cells along a side that give about 500,000 unknowns.
-CASES = (two_plates, 2, 250), (two_plates, 4, 118), (airy, 4, 118), (displacements, 4, 139)
+# The problem, its degree, and the cells along a side that give the unknowns of the manual's table.
+CASES = (two_plates, 2, 250), (two_plates, 4, 118), (airy, 4, 118), (displacements, 4, 69)
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

@@ -260,7 +260,7 @@ def solve_on_disc(rings, m, degree, solver, geometry_degree):
 
 
 def cost():
-    """The seconds from a straight mesh of 100,000 cells to the solution, with and without curving."""
+    """The seconds from a straight mesh to the solution, with and without curving."""
     head(
         "m, degree, solver",
         "cells",
