@@ -3,7 +3,6 @@
 name: basix-hm
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.13
   - pip
