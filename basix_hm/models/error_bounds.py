@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 import basix_hm
 from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, ROUNDING
 from basix_hm.accuracy.extrapolation.meshes import is_coarse
+from basix_hm.accuracy.extrapolation.meshes import graded_at_hinges
 from basix_hm.elements import max_degree
-from basix_hm.models.structure import Points, Structure
+from basix_hm.models.structure import Kind, Points, Structure
 from basix_hm.reference.dofs import list_dofs
 from basix_hm.reference.key import element_key
 
@@ -144,7 +145,7 @@ def affordable_degree(structure: Structure) -> int:
 def second_opinion[Solution](
     structure: Structure, solve: Callable[[Structure], Solution]
 ) -> Solution | None:
-    """A much better solution, of a higher degree and nearer to any curves, if that is cheap."""
+    """A much better solution, of higher degree and finer at curves and corners, if it is cheap."""
     m, n, own = structure.m, structure.n, structure.degree or structure.m
     degrees = (own + 1,) if own > m else (m + 2, m + 1)
     for degree, halvings in product(degrees, (1, 0) if structure.snap else (0,)):
@@ -152,6 +153,10 @@ def second_opinion[Solution](
         if structure.cells * 2 ** (n * halvings) * entries <= _SMALL and degree <= max_degree(m, n):
             # What it warns of or fails at says nothing new about the solution that was asked for.
             with warnings.catch_warnings(action="ignore"), suppress(RuntimeError, ValueError):
-                return solve(replace(structure.refined() if halvings else structure, degree=degree))
+                finer = structure.refined() if halvings else structure
+                if m == n == 2:
+                    hinges = finer.facets(Kind.SIMPLE, Kind.NAVIER)
+                    finer = finer.on(*graded_at_hinges(finer.mesh, hinges, finer.tags, finer.snap))
+                return solve(replace(finer, degree=degree))
             break
     return None

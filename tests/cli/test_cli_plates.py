@@ -157,6 +157,14 @@ def test_a_tolerance_on_the_true_disc(run):
         assert abs(value - exact) <= error < 1e-2 * abs(exact)
 
 
+@pytest.mark.slow
+def test_the_estimate_sees_the_error_from_obtuse_corners(run, monkeypatch):
+    monkeypatch.setattr(error_bounds, "_SMALL", SMALL)
+    geometry = MESHES / "twelve_sides.geo"
+    summary = run(f"solve {geometry} --degree 4 --load 1 --simply-supported rim")
+    assert summary["estimated_error"] == pytest.approx(summary["maximum"] / 0.0425 - 1, rel=0.2)
+
+
 def test_the_error_of_a_small_mesh_is_estimated(run, monkeypatch):
     monkeypatch.setattr(error_bounds, "_SMALL", SMALL)
     for refine in (1, 3):
