@@ -11,7 +11,6 @@ import numpy as np
 import ufl
 from known_values import (
     Problem,
-    constant,
     disc_eigenvalue,
     exact,
     laplacian,
@@ -19,6 +18,7 @@ from known_values import (
     plate_on_circles,
     probes,
     round_plate,
+    solved_wave,
     spectrum,
 )
 from meshes import annulus, from_arrays
@@ -116,15 +116,7 @@ def wavy_shape(rng):
 
     straight.geometry.x[:] *= stretch(straight.geometry.x.T)[:, None]
     vector, points = rng.uniform(1, 4, 2) * rng.choice([-1, 1], 2), probes(rng, straight)
-
-    def quantity(domain):
-        V, v, a = laplacian(domain, m, degree)
-        k = constant(domain, vector)
-        u = ufl.sin(ufl.dot(k, ufl.SpatialCoordinate(domain)) + 0.3)
-        L = ufl.dot(k, k) ** m * u * v * ufl.dx
-        uh = basix_hm.LinearProblem(a, L, [basix_hm.clamped(V, u)]).solve()
-        return basix_hm.evaluate(uh, points)
-
+    quantity = solved_wave(m, degree, vector, points)
     name, values = "snapped" if follows else "as given", np.sin(points @ vector + 0.3)
     return curved(name, element, straight, snap, quantity, values, follows)
 

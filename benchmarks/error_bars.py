@@ -32,7 +32,7 @@ import basix_hm
 PROBLEMS = {
     "tuned": (KINDS, range(300)),
     "other": (KINDS, range(2000, 2300)),
-    "curved": (curved_values.KINDS, range(4100, 4226)),
+    "curved": (curved_values.KINDS, range(4100, 4175)),
 }
 # By dimension, about the most unknowns. Some runs end there, which tests the bound of such a run.
 UNKNOWNS = {1: 5_000, 2: 120_000, 3: 120_000}

@@ -153,11 +153,8 @@ def moments(rng):
     return Problem(name, (2, degree), first, quantity, spectral(answer, 2, sides, fixed))
 
 
-def wave(rng):
-    """u = sin(k . x + 0.3) with its own boundary data: three values."""
-    n = pick(rng, [1, 1, 2, 2, 2, 3])
-    (m, degree), first = pick(rng, ELEMENTS[n]), box_mesh(rng, n)
-    vector, points = rng.uniform(2, 12 / n + 1, n) * rng.choice([-1, 1], n), probes(rng, first)
+def solved_wave(m, degree, vector, points):
+    """The quantity whose limit is sin(vector . x + 0.3) at the points."""
 
     def quantity(domain):
         V, v, a = laplacian(domain, m, degree)
@@ -167,6 +164,15 @@ def wave(rng):
         uh = basix_hm.LinearProblem(a, L, [basix_hm.clamped(V, u)]).solve()
         return basix_hm.evaluate(uh, points)
 
+    return quantity
+
+
+def wave(rng):
+    """u = sin(k . x + 0.3) with its own boundary data: three values."""
+    n = pick(rng, [1, 1, 2, 2, 2, 3])
+    (m, degree), first = pick(rng, ELEMENTS[n]), box_mesh(rng, n)
+    vector, points = rng.uniform(2, 12 / n + 1, n) * rng.choice([-1, 1], n), probes(rng, first)
+    quantity = solved_wave(m, degree, vector, points)
     return Problem("", (m, degree), first, quantity, exact(np.sin(points @ vector + 0.3)))
 
 

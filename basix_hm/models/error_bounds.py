@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 import basix_hm
 from basix_hm.accuracy.extrapolation.limits import FEWEST_TERMS, ROUNDING
-from basix_hm.accuracy.extrapolation.meshes import is_coarse
-from basix_hm.accuracy.extrapolation.meshes import graded_at_hinges
+from basix_hm.accuracy.extrapolation.meshes import graded_at_hinges, is_coarse
 from basix_hm.elements import max_degree
 from basix_hm.models.structure import Kind, Points, Structure
 from basix_hm.reference.dofs import list_dofs

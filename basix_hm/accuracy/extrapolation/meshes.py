@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -121,8 +121,8 @@ class FinerMeshes:
             values = [dof.order == 0 for dof in li_wu_basis(V, "A condition").dofs]
             is_fixed = np.isin(cell_dofs(V, cells)[:, values], bc.dof_indices()[0])
             held[which[is_fixed.any(axis=(1, 2))]] = 1
-        smallest = _smallest_cell(record) * (measures.upper - measures.lower).max()
-        smallest = np.maximum(np.where(comm.allreduce(held), 0, smallest), least_size(mesh))
+        if_free = _smallest_cell(record) * (measures.upper - measures.lower).max()
+        smallest = np.maximum(np.where(comm.allreduce(held), 0, if_free), least_size(mesh))
         self._room = np.floor(np.log2(h / smallest))
 
     def give_up_grading(self) -> bool:
@@ -189,7 +189,7 @@ def hinged_order(mesh: Mesh) -> float:
 
 def graded_at_hinges(
     mesh: Mesh, supported: NDArray[np.integer], tags: Tags, snap: Snap | None
-) -> tuple[Mesh, Tags]:
+) -> tuple[Mesh, Any]:
     """A plate's mesh, graded towards the wide corners of its simply supported facets. Collective.
 
     A higher degree hardly lessens the error from those, and so would not show it.
