@@ -177,4 +177,6 @@ def patches_of(mesh: Simplices, bulges: Bulges) -> Patches | None:
     if patches is None:
         return None
     is_curved = is_bent(patches.facets, mesh.dim - 1).any() or is_bent(patches.ridges, 1).any()
+    # CAD files may give straight lines as splines.
+    mesh.contents.is_polygon = mesh.contents.is_geometry and not is_curved
     return patches if is_curved else None

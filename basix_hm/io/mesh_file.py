@@ -96,6 +96,12 @@ def read_shaped(path: Path, tags: Sequence[Path], size: float | None, degree: in
     """`read`, with the curves."""
     mesh = read(path, tags, size, degree)
     with _blaming(path):
-        bulges = Bulges(mesh)
+        try:
+            bulges = Bulges(mesh)
+        except MeshError:
+            if degree > 1:
+                raise
+            # Straight cells need only the corners, whatever the other nodes mean.
+            return Shaped(mesh, None, None)
         cells = curved_cells(mesh, bulges, degree) if degree > 1 else None
         return Shaped(mesh, cells, patches_of(mesh, bulges))

@@ -120,6 +120,14 @@ def test_centre_values(run, options, exact, error):
     assert summary["maximum"] == pytest.approx(exact, rel=error) and summary["warnings"] == []
 
 
+@pytest.mark.slow
+def test_the_clamped_ball_gets_a_bound(run):
+    """The fourth mesh, which would only confirm it, takes a minute."""
+    summary = run(f"solve {MESHES / 'ball.geo'} --load 1 --rtol 1e-2 --max-cells 5000")
+    assert abs(summary["maximum"] - 1 / 120) <= summary["maximum_error"] < 1e-2 / 120
+    assert summary["degree"] == 3 and 8 * summary["unknowns"] < 400_000
+
+
 def test_the_first_mode_of_the_clamped_disc(run):
     summary = run(f"modes {MESHES / 'disc.geo'} --count 1 --rtol 1e-6")
     (value,), (error,) = summary["eigenvalues"], summary["eigenvalue_errors"]
