@@ -5,7 +5,8 @@
 - `small`: one grain, to three tolerances (half a minute).
 - `search`: finds the degrees and meshes for that again. It runs only if it is named.
 - `large_2d`, `large_3d`: boxes that need over 100,000 unknowns, with the memory and on 2 ranks
-  (three minutes each). Their parts, such as `large_2d_ours`, can be run alone.
+  (two and five minutes). The parts `ours`, `stock`, `lagged` and `multigrid` can be run alone,
+  as in `large_2d_ours`.
 """
 
 from dataclasses import replace
@@ -21,8 +22,8 @@ CHOICES = {
     1e-4: ({"degree": 7, "size": 5}, {"degree": 3, "size": 12}, {"lag": 5, "package": "petsc"}),
     1e-5: ({"degree": 6, "size": 8}, {"degree": 4, "size": 12}, {"lag": 5, "package": "petsc"}),
 }
-# A large box repeats a tile. Each method has its best degree, and its first number of cells along
-# a tile, that meet the tolerance on a few tiles: 1e-4 in 2D, and 1e-3 in 3D.
+# A large box repeats a tile. Each method has the cheapest degree, and number of cells along a tile,
+# that met 1e-4 for one grain in 2D, or 1e-3 on 8 tiles in 3D. Ours in 2D met it on one tile.
 LARGE = {
     "large_2d": ("grains", [8, 8], {"degree": 6, "size": 7}, {"degree": 3, "size": 12}, 5),
     "large_3d": ("cubes", [7, 5, 4], {"degree": 4, "size": 2}, {"degree": 2, "size": 3}, 100),

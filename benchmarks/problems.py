@@ -36,10 +36,10 @@ from basix_hm import (
 COMM = MPI.COMM_WORLD
 
 
-def space(m, n, size):
+def space(m, n, size, degree=None):
     create = mesh.create_unit_square if n == 2 else mesh.create_unit_cube
     box = create(COMM, *[size] * n)
-    return fem.functionspace(box, element(box.basix_cell(), m))
+    return fem.functionspace(box, element(box.basix_cell(), m, degree=degree))
 
 
 def forms(V, m):
@@ -147,6 +147,22 @@ def stepping(size, steps, solver):
     return results
 
 
+def against_ceilings(m, degree, size, heights):
+    """The unknowns, and the best seconds under each ceiling. A free centre rises to about 1."""
+
+    def run(size, height):
+        V = space(m, 2, size, degree)
+        (a, _, L), u = forms(V, m), fem.Function(V)
+        F, bounds = ufl.action(a, u) - {2: 8e2, 3: 9e4}[m] * L, height and (None, height)
+        problem, start = NonlinearProblem(F, u, clamped(V), bounds=bounds), time.perf_counter()
+        problem.solve()
+        return time.perf_counter() - start, len(u.x.array)
+
+    run(4, None)
+    results = [min(run(size, height) for _ in range(2)) for height in heights]
+    return results[0][1], [seconds for seconds, _ in results]
+
+
 def apart(case, *arguments, ranks=1):
     """The result of a case, from new processes."""
     launcher = [] if ranks == 1 else ["mpiexec", "-n", str(ranks)]
@@ -233,7 +249,16 @@ def time_loop(toy):
         row(solver, *cells, f"{abs(kept[2] / anew[2] - 1):.0e}")
 
 
-SECTIONS = {section.__name__: section for section in (memory, modes, cube, round_off, time_loop)}
+def obstacles(toy):
+    """The time of a solve under a ceiling, over that without bounds."""
+    header("m", "degree", "unknowns", "seconds without", "at height 0.5", "at height 0.02")
+    for m, degree, size in (2, 2, 50), (2, 4, 24), (3, 3, 35):
+        size = 8 if toy else size
+        unknowns, (free, *bounded) = apart(against_ceilings, m, degree, size, [None, 0.5, 0.02])
+        row(m, degree, unknowns, f"{free:.3f}", *(f"{seconds / free:.1f}" for seconds in bounded))
+
+
+SECTIONS = {f.__name__: f for f in (memory, modes, cube, round_off, time_loop, obstacles)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

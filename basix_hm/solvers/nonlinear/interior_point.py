@@ -57,6 +57,9 @@ class InteriorPoint:
         is_upper, self._dofs = np.nonzero(is_bound)
         self._sides, self._count = 2 * is_upper - 1, system.comm.allreduce(len(is_upper))
         self._true_gaps = self._sides * room[is_bound]
+        # The gaps will start positive, with an excess over the true ones that the steps remove.
+        self._gaps: Array = self._true_gaps
+        self._forces: Array = np.zeros(len(is_upper))
         self._load, self._move = system.operator.vector(), system.operator.vector()
 
     def _at_dofs(self, of_bounds: Array) -> Array:
@@ -119,7 +122,6 @@ class InteriorPoint:
         first = size * self._mean(abs(self._residual[dofs]) + abs(usual_force[dofs]))
         if not first > 0:
             raise ZeroDivisionError
-        # The gaps start positive, with an excess over the true ones that the steps remove.
         self._gaps = np.maximum(self._true_gaps, size)
         self._forces = first / self._gaps
         for _ in range(_MOST_ITERATIONS):

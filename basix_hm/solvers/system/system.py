@@ -163,7 +163,9 @@ class System:
         if anywhere(self.comm, not same):
             set_owned(self.weights, list(map(dof_weights, self.spaces)))
             self._layout, self._checksums = layout, None
-        elif not anywhere(self.comm, not np.array_equal(pinned, self._pinned)):
+        elif not anywhere(
+            self.comm, not np.array_equal(np.asarray(pinned), np.asarray(self._pinned))
+        ):
             return
         if pinned is not None:
             free[0] = free[0] & ~pinned
