@@ -24,6 +24,7 @@ from helpers import (
 from scipy.special import jnp_zeros
 
 from basix_hm import (
+    ConvergenceError,
     EigenProblem,
     LinearProblem,
     clamped,
@@ -89,6 +90,13 @@ def test_a_simple_support_holds_whole_facets(make, m, degree, bound):
     assert type(bc) is fem.DirichletBC
     assert np.isin(bc.dof_indices()[0], value_dofs(V)).all()
     assert evaluate(uh, np.zeros(n))[0] == pytest.approx(supported_centre(m, n), rel=bound)
+
+
+@pytest.mark.parametrize(("size", "geometry", "degree"), [(2, 2, 3), (4, 4, 5)])
+def test_a_simple_support_alone_does_not_hold_a_disc_for_the_third_order(size, geometry, degree):
+    V = space(disc(size, geometry), 3, degree=degree)
+    with pytest.raises(ConvergenceError, match="too few supports"):
+        solve(V, 3, 1.0, [simply_supported(V)])
 
 
 @parallel

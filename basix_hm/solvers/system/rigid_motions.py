@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from basix_hm.fem.conditions.combined import Combinations
 from basix_hm.fem.sites import Sites
-from basix_hm.mesh.cells import chunks
+from basix_hm.mesh.cells import chunks, geometry_degree
 from basix_hm.mesh.survey import survey
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.parallel.reduce_by_key import ReductionByKey
@@ -28,6 +28,8 @@ _LOOSE = 1e-12
 # A constrained DOF of a loose polynomial that is this small is the error of that eigenvector.
 # To set it to zero would bend the polynomial.
 _SLIP = 1e-10
+# The same two where curved cells may miss a conic by the error of their geometry.
+_LOOSE_ON_CURVES, _SLIP_ON_CURVES = 1e-9, 1e-2
 # A period with less than this part of the domain's size along an axis lies across that axis.
 _ACROSS = 1e-9
 # The relative error of a polynomial's computed DOFs, and of the energies made from them.
@@ -107,6 +109,14 @@ def _add_combinations(
         gram[number] += rows[piece == number].T @ rows[piece == number]
 
 
+def may_be_nearly_free(mesh: Mesh, m: int) -> bool:
+    """Whether a polynomial below degree m may vanish on the true wall, but not quite on the cells'.
+
+    A factorisation would not notice that, and would return a huge solution.
+    """
+    return m > 2 and geometry_degree(mesh) > 1
+
+
 def moves_freely(
     mesh: Mesh, sites: list[Sites], components: int, operator: MatrixFree, root: PETSc.Vec
 ) -> bool:
@@ -139,7 +149,9 @@ def moves_freely(
     strengths, directions = comm.bcast(np.linalg.eigh(gram))
 
     x, y = operator.vector(), operator.vector()
-    for piece, loose in enumerate(strengths <= _LOOSE * strengths[:, -1:]):
+    is_inexact = may_be_nearly_free(mesh, sites[0].basis.m)
+    weakest, slip = (_LOOSE_ON_CURVES, _SLIP_ON_CURVES) if is_inexact else (_LOOSE, _SLIP)
+    for piece, loose in enumerate(strengths <= weakest * strengths[:, -1:]):
         if not loose.any():
             continue
         Z = np.zeros((len(free), loose.sum()))
@@ -148,7 +160,7 @@ def moves_freely(
             for part in chunks(len(inside)):
                 values = in_each_component(group, inside[part])
                 dofs, moved = group.dofs[inside[part]], values @ directions[piece][:, loose]
-                felt = abs(moved) > _SLIP * np.linalg.norm(values, axis=2, keepdims=True)
+                felt = abs(moved) > slip * np.linalg.norm(values, axis=2, keepdims=True)
                 Z[dofs] = np.where(felt & ~free[dofs, None], 0, moved)
         energy = []
         for z in Z.T:

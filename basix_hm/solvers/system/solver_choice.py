@@ -25,7 +25,7 @@ from basix_hm.solvers.system.crossings import highest_m, multigrid_pays
 from basix_hm.solvers.system.matrix_checks import Facts
 from basix_hm.solvers.system.matrix_free import MatrixFree
 from basix_hm.solvers.system.precision import matrix_loss
-from basix_hm.solvers.system.rigid_motions import moves_freely
+from basix_hm.solvers.system.rigid_motions import may_be_nearly_free, moves_freely
 
 if TYPE_CHECKING:
     from basix_hm.solvers.system.field_split import FieldSplit
@@ -222,7 +222,8 @@ class SolverChoice:
         self._costly = unknowns > _COSTLY.get(self._V.mesh.topology.dim, np.inf)
         self.name = self._automatic(unknowns) if self._request == "auto" else self._request
         self._supports_checked = False
-        if self.name != "direct" or unknowns > _FEW_UNKNOWNS and not self._factored_as:
+        is_due = unknowns > _FEW_UNKNOWNS or may_be_nearly_free(self._V.mesh, highest_m(self._V))
+        if self.name != "direct" or is_due and not self._factored_as:
             self._check_supports(facts)
 
     def _check_supports(self, facts: Facts) -> None:
