@@ -107,6 +107,7 @@ class SolverChoice:
             )
         self._request, self._V = request, max(spaces, key=highest_m)
         self._ksp, self._operator, self._report = ksp, operator, report
+        self._many_solves = many_solves
         self._cycle: Cycle | None = None
         self._split: FieldSplit | None = None
         self._sites: list[Sites] = []
@@ -205,6 +206,9 @@ class SolverChoice:
     def _automatic(self, unknowns: int) -> str:
         pays = "direct" in self._failed or multigrid_pays(self._V, unknowns, self._several_fields)
         if "multigrid" in self._failed or not pays or not self._has_multigrid:
+            return "direct"
+        # Factors that serve many solves are quicker than a field split, until they grow costly.
+        if self._several_fields and self._many_solves and not self._costly:
             return "direct"
         # Whether a field split suits its matrix shows in the set-up.
         if self._several_fields or self._definite:
