@@ -7,7 +7,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from basix_hm.elements import bases_in
-from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
+from basix_hm.kernels.symbolic.scalarize import Scalarizer, deep_recursion
 
 
 def depths(expression: Expr) -> dict[Expr, int]:

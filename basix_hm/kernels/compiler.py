@@ -20,9 +20,9 @@ from ufl.core.expr import Expr
 from basix_hm.elements import bases_in
 from basix_hm.kernels.description import parse_description
 from basix_hm.kernels.library import NATIVE, compiled, digest
-from basix_hm.kernels.scalarize import deep_recursion
 from basix_hm.kernels.source import Shared, Source
 from basix_hm.kernels.symbolic.lowering import lower_expression, lower_form
+from basix_hm.kernels.symbolic.scalarize import deep_recursion
 from basix_hm.kernels.writing.ufcx import write_expression, write_form
 
 # A form compiler option that asks for our compiler whatever the elements are.

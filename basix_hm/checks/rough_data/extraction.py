@@ -18,9 +18,9 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from basix_hm.elements import contains_li_wu
 from basix_hm.fem.cut_cells.formula import rough_operands
-from basix_hm.kernels.default_rule import default_degree
-from basix_hm.kernels.differentiate import Leaf, total
-from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
+from basix_hm.kernels.symbolic.default_rule import default_degree
+from basix_hm.kernels.symbolic.differentiate import Leaf, total
+from basix_hm.kernels.symbolic.scalarize import Scalarizer, deep_recursion
 
 _ONE = ufl.as_ufl(1.0)
 _FIXED = classes.ConstantValue | classes.MultiIndex | classes.Label | fem.Constant

@@ -16,7 +16,7 @@ from basix_hm.fem.cut_cells.splitting import Effort, split
 from basix_hm.fem.dofmaps import cell_dofs
 from basix_hm.geometry.curved_dofs import orthonormal_at
 from basix_hm.geometry.simplices import Points
-from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
+from basix_hm.kernels.symbolic.scalarize import Scalarizer, deep_recursion
 from basix_hm.mesh.cells import Indices, cell_indices
 from basix_hm.mesh.state import observed
 from basix_hm.parallel.collective import anywhere

@@ -21,9 +21,9 @@ from basix_hm.fem.interpolation.moments import expression_at
 from basix_hm.fem.pointwise.arithmetic import Program
 from basix_hm.geometry.simplices import Points
 from basix_hm.kernels.bases.jets import flat_index
-from basix_hm.kernels.differentiate import Leaf
-from basix_hm.kernels.scalarize import deep_recursion
+from basix_hm.kernels.symbolic.differentiate import Leaf
 from basix_hm.kernels.symbolic.pullback import Pullback
+from basix_hm.kernels.symbolic.scalarize import deep_recursion
 from basix_hm.mesh.cells import Indices, cell_geometry, geometry_degree
 from basix_hm.reference.multiindex import MultiIndex
 

@@ -16,8 +16,8 @@ from basix_hm.fem.dofmaps import li_wu_basis
 from basix_hm.fem.pointwise.arithmetic import Operators, Program, operator_of
 from basix_hm.fem.pointwise.pulled_back import pulled_back
 from basix_hm.geometry.simplices import Points
-from basix_hm.kernels.differentiate import Leaf
-from basix_hm.kernels.scalarize import Scalarizer, deep_recursion
+from basix_hm.kernels.symbolic.differentiate import Leaf
+from basix_hm.kernels.symbolic.scalarize import Scalarizer, deep_recursion
 from basix_hm.mesh.cells import Indices, cell_geometry, cell_indices, chunks
 from basix_hm.reference.multiindex import of_order
 

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from basix_hm.elements import basis_of, blocks_of_components, contains_li_wu
-from basix_hm.kernels.differentiate import Leaf
+from basix_hm.kernels.symbolic.differentiate import Leaf
 from basix_hm.reference.multiindex import MultiIndex
 from basix_hm.reference.nodal import NodalBasis
 

@@ -17,10 +17,10 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 
 from basix_hm.kernels.bases.jets import Derivative, li_wu_derivative
-from basix_hm.kernels.default_rule import default_degree
-from basix_hm.kernels.differentiate import ZERO, Leaf, rebuilt, total
-from basix_hm.kernels.scalarize import Scalarizer
+from basix_hm.kernels.symbolic.default_rule import default_degree
+from basix_hm.kernels.symbolic.differentiate import ZERO, Leaf, rebuilt, total
 from basix_hm.kernels.symbolic.rules import KINDS, Rule, quadrature
+from basix_hm.kernels.symbolic.scalarize import Scalarizer
 
 # On a curved cell the default rule is higher by this much for each degree of the geometry. That
 # covers the volume element, and the leading terms of the displacement in the polynomials.

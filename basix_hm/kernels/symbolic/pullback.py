@@ -15,8 +15,8 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.core.expr import Expr
 
 from basix_hm.elements import CELLS
-from basix_hm.kernels.differentiate import ZERO, Differentiator, Leaf, total
-from basix_hm.kernels.scalarize import Scalarizer
+from basix_hm.kernels.symbolic.differentiate import ZERO, Differentiator, Leaf, total
+from basix_hm.kernels.symbolic.scalarize import Scalarizer
 from basix_hm.reference.multiindex import MultiIndex, axes, shifted
 
 # UFL's formulas for these hold on straight cells only.

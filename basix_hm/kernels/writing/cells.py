@@ -12,8 +12,8 @@ from basix_hm.elements import CELLS
 from basix_hm.kernels.bases.jets import Derivative, Jet, flat_index
 from basix_hm.kernels.bases.program import Program, jet_program
 from basix_hm.kernels.bases.steps import write_program
-from basix_hm.kernels.differentiate import Leaf
 from basix_hm.kernels.source import Shared, Source, array, scratch
+from basix_hm.kernels.symbolic.differentiate import Leaf
 from basix_hm.kernels.symbolic.lowering import Lowered
 from basix_hm.kernels.symbolic.pullback import Pullback
 from basix_hm.kernels.tracer import Tracer

@@ -19,8 +19,8 @@ from basix_hm.kernels.bases.jets import (
     stock_fields,
 )
 from basix_hm.kernels.bases.steps import link_products
-from basix_hm.kernels.differentiate import Leaf
 from basix_hm.kernels.source import SMALL_TABLE, array, loop, scratch
+from basix_hm.kernels.symbolic.differentiate import Leaf
 from basix_hm.kernels.symbolic.pullback import straight_domain
 from basix_hm.kernels.symbolic.rules import Rule
 from basix_hm.kernels.tracer import Variable, literal, needed, statements

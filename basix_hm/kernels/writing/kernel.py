@@ -6,8 +6,8 @@ import ufl
 
 from basix_hm.kernels.bases.jets import Derivative, Jet
 from basix_hm.kernels.bases.program import jet_program
-from basix_hm.kernels.differentiate import Leaf
 from basix_hm.kernels.source import loop, scratch
+from basix_hm.kernels.symbolic.differentiate import Leaf
 from basix_hm.kernels.symbolic.lowering import Part
 from basix_hm.kernels.symbolic.pullback import straight_domain
 from basix_hm.kernels.tracer import literal, needed, statements

@@ -12,7 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
-from basix_hm.kernels.differentiate import ZERO, Differentiator, Leaf, rebuilt, total
+from basix_hm.kernels.symbolic.differentiate import ZERO, Differentiator, Leaf, rebuilt, total
 from basix_hm.reference.multiindex import MultiIndex, shifted
 
 _SCALAR_OPERATORS = (
