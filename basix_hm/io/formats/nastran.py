@@ -180,8 +180,8 @@ def read(path: Path) -> Contents:
             shape, first, most = _ELEMENTS[name]
             # Any midside node may be left out, which a zero stands for here.
             middles = [f or "0" for f in (fields + [""] * most)[2 + first : 2 + most]]
-            nodes = fields[2 : 2 + first] + (middles if any(map(int, middles)) else [])
-            elements[shape, len(nodes)].append([fields[0], fields[1] or fields[0], *nodes])
+            given = fields[2 : 2 + first] + (middles if any(map(int, middles)) else [])
+            elements[shape, len(given)].append([fields[0], fields[1] or fields[0], *given])
         elif name.startswith(_OTHER_CELLS):
             raise MeshError(f"The mesh has {name} cards, but only shells and tetrahedra are read.")
         elif name in ("SPC", "SPC1"):

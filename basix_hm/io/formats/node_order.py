@@ -92,7 +92,7 @@ def _layouts(shape: str, count: int) -> Iterator[Layout]:
     """Those that an element with so many nodes may have."""
     corners, is_simplex = 3 if shape == "triangle" else 4, shape != "quadrilateral"
     for parts in (_GMSH.get(shape, _TRIANGLE), _VTK.get(shape, _TRIANGLE)):
-        edges = [part for part in parts if len(part) == 2]
+        edges: Parts = [part for part in parts if len(part) == 2]
         for order in range(2, (count - corners) // len(edges) + 2):
             complete = comb(order + corners - 1, order) if is_simplex else (order + 1) ** 2
             has_bubbles = order == 2 and (shape, count) in _WITH_BUBBLES
