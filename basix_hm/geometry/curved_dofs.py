@@ -46,7 +46,8 @@ def orthonormal_at(degree: int, Y: Points) -> NDArray[np.float64]:
 def stored_normals(vertices: Points) -> Points:
     """The normals (count, normals, n) of straight sub-simplices (count, vertices, n)."""
     frame = normals(by_coordinate(vertices), np)
-    return np.moveaxis([[np.broadcast_to(c, len(vertices)) for c in v] for v in frame], 2, 0)
+    entries = np.array([[np.broadcast_to(c, len(vertices)) for c in v] for v in frame])
+    return np.moveaxis(entries, 2, 0)
 
 
 def true_normals(cells: Simplices, entity: Entity, X: Points) -> Points:

@@ -16,7 +16,7 @@ def volumes(vertices: NDArray[np.float64]) -> NDArray[np.float64]:
     """Of straight simplices (..., corners, n), over that of the reference one."""
     edges = vertices[..., 1:, :] - vertices[..., :1, :]
     if edges.shape[-2] == edges.shape[-1]:
-        return abs(determinant(np.moveaxis(edges, (-2, -1), (0, 1))))
+        return abs(determinant(list(np.moveaxis(edges, (-2, -1), (0, 1)))))
     return np.sqrt(abs(np.linalg.det(edges @ edges.mT)))
 
 

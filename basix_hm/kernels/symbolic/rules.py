@@ -18,7 +18,7 @@ from basix_hm.reference.dofs import sub_simplices
 KINDS = "cell", "exterior_facet", "interior_facet", "vertex", "ridge"
 # For each dimension of an entity and each of DOLFINx's numbers for its orientation, the order in
 # which the cell sees the entity's barycentric coordinates.
-_ORIENTATIONS = {
+_ORIENTATIONS: dict[int, list[tuple[int, ...]]] = {
     0: [(0,)],
     1: [(0, 1), (1, 0)],
     2: [(0, 1, 2), (0, 2, 1), (1, 2, 0), (1, 0, 2), (2, 0, 1), (2, 1, 0)],
