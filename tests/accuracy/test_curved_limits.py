@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, disc, largest, onto_sphere, solve, space, warned
+from helpers import COMM, box, disc, integrate, largest, onto_sphere, solve, space, warned
 
 import basix_hm
 from basix_hm import curved_mesh, evaluate, extrapolate, simply_supported
@@ -98,3 +98,20 @@ def test_a_snap_that_leaves_out_a_hole_gets_a_warning():
         extrapolate(lambda msh: 1, data.mesh, snap=outer)
     with warned(None):
         extrapolate(lambda msh: 1, data.mesh, snap=data.snap)
+
+
+@pytest.mark.parallel
+def test_a_finer_mesh_that_tangles_loses_no_result():
+    """The true wall has a narrow dent, which only the nodes of a finer mesh meet."""
+
+    def snap(x):
+        dent = 0.1 * np.exp(-(((x[0] - 1 / 16) / 0.005) ** 2))
+        return x + np.outer([0, 1, 0], np.where(x[1] < 0.25, dent - x[1], 0) * (dent > 1e-9))
+
+    def area(msh):
+        return integrate(1 * ufl.dx(space(msh, 2).mesh))
+
+    first = basix_hm.curved_mesh(box(2, 2), snap, 2)
+    with warned("next mesh could not be made.*x = 0.0"):
+        result = basix_hm.extrapolate(area, first, snap=snap)
+    assert not result.converged and result.value == pytest.approx(1)

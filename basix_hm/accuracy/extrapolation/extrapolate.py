@@ -144,6 +144,10 @@ def extrapolate(
                 obstacle += _LOW_DEGREE * (record.order_at_curves >= geometry_degree(mesh))
                 break
             meshes.learn(level.mesh, record)
+        else:
+            if not history.steps:
+                raise ValueError(meshes.failure)
+            obstacle = f"The next mesh could not be made. {meshes.failure}"
 
     # Doubts about the coarser meshes are settled by the bound, but those about the finest remain.
     for doubt in comm.bcast(doubts):

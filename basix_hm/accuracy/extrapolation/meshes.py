@@ -63,9 +63,10 @@ class Level(NamedTuple):
 
 
 class FinerMeshes:
-    """The levels for the arguments of `extrapolate`, without end. All of it is collective.
+    """The levels for the arguments of `extrapolate`. All of it is collective.
 
-    After each level the caller reports how it went, by `learn` or `give_up_grading`.
+    After each level the caller reports how it went, by `learn` or `give_up_grading`. They end only
+    if a mesh cannot be made, as when a cell tangles. `failure` then says why.
     """
 
     def __init__(self, mesh: Mesh, tags: Tags, grade: bool | ArrayLike, snap: Snap | None) -> None:
@@ -76,8 +77,17 @@ class FinerMeshes:
         self._room = np.full(len(self._points), np.inf)
         self._rings = np.zeros_like(self._wanted)
         self._is_graded = self._has_failed = False
+        self.failure = ""
 
     def __iter__(self) -> Iterator[Level]:
+        try:
+            for level in self._levels():
+                survey(level.mesh)
+                yield level
+        except ValueError as error:
+            self.failure = str(error)
+
+    def _levels(self) -> Iterator[Level]:
         plain = self._first
         # This cheap solve shows how fast the error from the corners falls, and so may save a mesh.
         if is_solved := len(self._points) > 0 and is_coarse(plain.mesh):
