@@ -45,8 +45,8 @@ def uncontrolled(m: int, has_facet_terms: bool) -> str:
         "its terms of that order vanish on too many functions, like div(grad(u))*div(grad(v)), "
         f"or their quadrature is too coarse. Write basix_hm.inner_grad(u, v, {m})*dx for them. "
         "This gives the same solution if the edges are clamped, and for m=2 also if they are "
-        "straight and simply supported with u = 0. Other data or edges need the boundary terms in "
-        "docs/forms.md."
+        "straight and simply supported with u = 0. Other data or edges need "
+        "basix_hm.wall_terms as well."
     )
     drop = (
         " Drop the facet terms (dS) of an interior penalty method: the element needs none. To "
