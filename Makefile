@@ -63,7 +63,7 @@ demos:
 
 benchmarks:
 	$(SETUP) benchmarks gmsh
-	@$(RUN) sh -ec 'for name in run problems error_bars equal_error crystal cahn_hilliard curved coupled; do python benchmarks/$$name.py; done'
+	@$(RUN) sh -ec 'for name in run kernels problems error_bars equal_error crystal cahn_hilliard curved coupled; do python benchmarks/$$name.py; done'
 
 gallery:
 	$(SETUP)

@@ -29,6 +29,8 @@ def run_python(*arguments, ranks=1, cwd=None, env=None, timeout=600, check=True)
     environment = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        # All ranks are on this machine, and Open MPI complains if it finds no network.
+        "OMPI_MCA_btl": "^tcp",
         # With more ranks than cores, MPICH's waiting ranks should leave theirs to the others.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
@@ -47,8 +49,9 @@ def run_python(*arguments, ranks=1, cwd=None, env=None, timeout=600, check=True)
         capture_output=True,
         text=True,
     )
-    # Open MPI's launcher reports a failed rank between two rules.
-    result.stderr = re.sub(r"(?ms)^-{70,}\n.*?^-{70,}\n", "", result.stderr)
+    # Open MPI's launcher reports a failed rank between two rules, and may add a line of its own.
+    launcher_lines = r"(?ms)^-{70,}\n.*?^-{70,}\n|^\[[^\n]*\] PMIX ERROR[^\n]*\n|\x00"
+    result.stderr = re.sub(launcher_lines, "", result.stderr)
     assert not check or result.returncode == 0, result.stdout[-6000:] + result.stderr[-6000:]
     return result
 

@@ -34,7 +34,8 @@ def test_a_slab_with_an_opening(tmp_path, corner):
     (path := tmp_path / "slab.geo").write_text(SLAB.format(*corner))
     data = basix_hm.read_mesh(path, quiet=True)
     result = extrapolate(quantity, data.mesh, rtol=1e-5, tags=data.facet_tags, grade=True)
-    assert result.converged and result.steps[-1].cells < 10_000
+    # The number of cells depends on the build of Gmsh, but that of the meshes does not.
+    assert result.converged and len(result.steps) <= 4
     assert result.value[1] == pytest.approx(12 * 8 - 2, rel=1e-8)
 
 

@@ -205,14 +205,16 @@ def test_modes_of_a_free_plate(run):
     assert omegas == pytest.approx([0, 0, 0, 13.468, 19.596, 24.270], rel=0.01, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "load, total",
-    [("exp(-((x-.5)²+(y-.5)²)/1e-6)/(PI*1e-6)", 1), ("1+1e4*(.3<x<.31)*(.4<y<.41)", 2)],
-)
-def test_a_load_narrower_than_a_cell_is_reported(run, load, total):
+def test_a_load_narrower_than_a_cell_is_reported(run):
+    load = "exp(-((x-.5)²+(y-.5)²)/1e-6)/(PI*1e-6)"
     (warning,) = run(f"solve {SQUARE} -m 2 --load {load}")["warnings"]
     finer = float(warning.split(", but ")[1].split()[0])
-    assert finer == pytest.approx(total, rel=0.15)
+    assert finer == pytest.approx(1, rel=0.15)
+
+
+def test_a_patch_narrower_than_a_cell_is_integrated_exactly(run):
+    summary = run(f"solve {SQUARE} -m 2 --load 1+1e4*(.3<x<.31)*(.4<y<.41)")
+    assert summary["total_load"] == pytest.approx(2, rel=1e-9) and summary["warnings"] == []
 
 
 def test_warnings_of_the_library_reach_the_summary(run):

@@ -57,7 +57,10 @@ def test_simply_supported_with_a_geometry_of_degree_k(k):
         V, exact = space(msh, 2, degree=k), height * ufl.exp(ufl.SpatialCoordinate(msh)[0])
         v, normal = ufl.TestFunction(V), -ufl.grad(height) / ufl.sqrt(ufl.grad(height) ** 2)
         moment = ufl.dot(normal, ufl.grad(ufl.grad(exact)) * normal)
-        L = polyharmonic(exact, 2) * v * ufl.dx + moment * ufl.Dn(v) * ufl.ds
+        L = (
+            polyharmonic(exact, 2) * v * ufl.dx
+            + moment * ufl.dot(ufl.grad(v), ufl.FacetNormal(msh)) * ufl.ds
+        )
         uh = basix_hm.LinearProblem(laplacian(V, 2), L, [basix_hm.simply_supported(V)]).solve()
         errors.append(basix_hm.errornorm(uh, exact, 2))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(k - 1, abs=0.4)

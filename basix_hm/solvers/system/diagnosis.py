@@ -32,6 +32,8 @@ _MOST_STRETCH = 1e5
 # Cells differ in stiffness from this ratio on. That does no harm while the round-off of the
 # stiffest stays below this part of the stiffness of a smooth function.
 _CONTRAST, _HARMLESS_LOSS = 1e4, 1e-2
+# The cells of a good mesh differ in height by up to this factor, and in stiffness by its power 2m.
+_USUAL_SPREAD = 5
 # A field takes part in a motion if it has this share of it.
 _SHARE = 1e-3
 
@@ -107,7 +109,8 @@ def foresee(spaces: Sequence[fem.FunctionSpace], stiffness: NDArray[np.float64])
         comm, h, contrast = V.mesh.comm, survey(V.mesh).h, _contrast(V, part)
         # On a mesh of a few cells, all may touch the small one.
         uneven = _THIN * h.min(initial=np.inf) < comm.allreduce(h.max(initial=0), MPI.MAX)
-        if not anywhere(comm, contrast > _CONTRAST or uneven):
+        usual = max(_CONTRAST, _USUAL_SPREAD ** (2 * highest_m(V)))
+        if not anywhere(comm, contrast > usual or uneven):
             continue
         at_risk |= contrast * matrix_loss(V) > _HARMLESS_LOSS * V.dofmap.index_map.size_global
         thin = _thin_cells(V.mesh)
