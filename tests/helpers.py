@@ -15,6 +15,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import basix_hm
+from basix_hm.mesh.partitioning import partitioner
 
 COMM = MPI.COMM_WORLD
 CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -27,9 +28,7 @@ def make_mesh(points, cells, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet):
     domain = ufl.Mesh(basix.ufl.element("P", CELLS[n], 1, shape=(points.shape[1],)))
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    return mesh.create_mesh(
-        comm, cells, domain, points, mesh.create_cell_partitioner(ghost_mode, 2)
-    )
+    return mesh.create_mesh(comm, cells, domain, points, partitioner(ghost_mode))
 
 
 def box(n, size, comm=COMM):

@@ -18,6 +18,7 @@ from basix_hm.mesh.curving import declare_shape
 from basix_hm.mesh.frame import set_frame
 from basix_hm.mesh.known_shape import declare, known_shape
 from basix_hm.mesh.nodes import elevated
+from basix_hm.mesh.partitioning import partitioner
 
 
 def local_entities[Value: np.generic](
@@ -54,8 +55,8 @@ def distributed(comm: MPI.Comm, shaped: Shaped | None, degree: int, ghost_mode: 
     points = source.points if source else np.empty((0, n))
     cells = source.cells if source else np.empty((0, n + 1), np.int64)
     domain = ufl.Mesh(basix.ufl.element("P", CELLS[n], 1, shape=(n,)))
-    partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells), domain, points, partitioner)
+    cells = np.ascontiguousarray(cells)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, domain, points, partitioner(ghost_mode))
     if degree > 1 and n > 1:
         mesh = _curved(mesh, degree, shaped.cells if shaped else None)
     set_frame(mesh, frame)

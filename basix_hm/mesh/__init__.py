@@ -11,4 +11,5 @@ mesh. `straightening` undoes the rounding of flat walls.
 `curving` makes curved cells: `nodes` gives a mesh another geometry, and `snapping` puts its nodes
 on the true shape, for which `arcs` can stand in. `periodic_box`, `refinement` and `grading` make
 new meshes: `children` splits the cells, and `inheritance` hands on their tags and curves.
+All of those are spread over the ranks by `partitioning`.
 """

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from basix_hm.elements import CELLS
 from basix_hm.mesh.cells import cell_entities
+from basix_hm.mesh.partitioning import partitioner
 from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import warn_once
 from basix_hm.parallel.lasting_comm import guarded
@@ -122,7 +123,7 @@ def periodic_box(
         np.ravel_multi_index(tuple(np.moveaxis(points, -1, 0)), shape, mode="wrap"),
         ufl.Mesh(basix.ufl.element("P", CELLS[n], 1, shape=(n,))),
         coordinates(np.transpose(np.unravel_index(_share(comm, prod(shape)), shape))),
-        mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2),
+        partitioner(),
     )
 
     # Then each vertex gets a node for each of its images. Bit i of an image shifts along axis i.

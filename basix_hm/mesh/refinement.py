@@ -27,6 +27,7 @@ from basix_hm.mesh.inheritance import Inheritance, corner_weights
 from basix_hm.mesh.known_shape import KnownShape, declare, known_shape
 from basix_hm.mesh.labels import Tags, check_tags, for_each
 from basix_hm.mesh.nodes import unwrapped
+from basix_hm.mesh.partitioning import partitioner
 from basix_hm.mesh.snapping import Snap, Snapping
 from basix_hm.mesh.state import state_of
 from basix_hm.mesh.survey import survey
@@ -144,12 +145,11 @@ def _assembled(mesh: Mesh, children: Children, tags: Tags, snap: Snap | None) ->
         shifts = Snapping(mesh, snap, tags).midpoint_shifts() + (0 if shifts is None else shifts)
     if shifts is not None:
         _check_orientation(mesh, children, shifts)
-    partitioner = None
-    if comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     domain = ufl.Mesh(basix.ufl.element("P", mesh.basix_cell(), 1, shape=(n,)))
     nodes, x = _nodes(mesh, children, shifts)
-    fine = dolfinx.mesh.create_mesh(comm, nodes, domain, x, partitioner)
+    fine = dolfinx.mesh.create_mesh(
+        comm, nodes, domain, x, partitioner() if comm.size > 1 else None
+    )
     heirs = Inheritance(mesh, children, fine)
     if len(periods := survey(mesh).periods):
         x = corner_weights(children.between) @ cell_vertices(mesh, children.parents)

@@ -6,6 +6,7 @@ from pathlib import Path
 import dolfinx
 import gmsh
 import h5py
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -246,3 +247,17 @@ def test_scripts_that_are_refused(tmp_path, script, size, cause):
     (tmp_path / "a.geo").write_text(SQUARE + script)
     with pytest.raises(ValueError, match=cause):
         basix_hm.read_mesh(tmp_path / "a.geo", COMM, size=size)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("count", [1, 2])
+def test_cells_without_neighbours(shared_path, count):
+    if COMM.rank == 0:
+        points = [(x + 3 * i, y) for i in range(count) for x, y in [(0, 0), (1, 0), (0, 1)]]
+        cells = [("triangle", np.arange(3 * count).reshape(-1, 3))]
+        meshio.write_points_cells(
+            shared_path / "a.vtu", np.pad(points, ((0, 0), (0, 1))) * 1.0, cells
+        )
+    COMM.barrier()
+    msh = basix_hm.read_mesh(shared_path / "a.vtu").mesh
+    assert integrate(1 * ufl.dx(msh)) == pytest.approx(count / 2)
