@@ -176,9 +176,11 @@ class Points:
         `curved_modes`.
         """
         terms = [term for term in needed(results) if term.varies]
-        names = {text: f"{self.name}_D{i}" for i, text in enumerate(map(literal, results))}
+        # One array for all, since hundreds of small ones could overflow the stack.
+        distinct = dict.fromkeys(map(literal, results))
+        names = {text: f"({self.name}_D + {i * self.count})" for i, text in enumerate(distinct)}
         code = "".join(self._sums.get(term, "") for term in terms)
-        code += "".join(array(name, self.count) for name in names.values())
+        code += array(f"{self.name}_D", len(names) * self.count)
         stores = "".join(f"{name}[q] = {text};\n" for text, name in names.items())
         code += loop(self.count, statements(terms) + stores, "q")
         return code, [names[literal(result)] for result in results]
