@@ -65,7 +65,7 @@ def expression_at(
     components: list[Any], mesh: Mesh, points: NDArray[np.float64], dtype: DTypeLike
 ) -> fem.Expression:
     """Compile scalar UFL `components`, and one more after them. Collective."""
-    # FFCx finds the cell from the expression, so keep it from being a constant.
+    # The compiler finds the cell from the expression, so keep it from being a constant.
     vector = ufl.as_vector([*components, ufl.SpatialCoordinate(mesh)[0]])
     return fem.Expression(vector, points, mesh.comm, {FORCE: True}, dtype=dtype)
 
