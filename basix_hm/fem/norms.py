@@ -93,7 +93,7 @@ def _error_of_expression(uh: fem.Function, exact: Data, k: int, degree: int) -> 
             "Function.interpolate_nonmatching."
         )
     error = uh if isinstance(exact, ufl.classes.Zero) else uh - exact
-    # On a curved cell a kernel projects the derivatives, and that would count as an error.
+    # On curved cells the derivatives are sampled, as they are for a callable.
     if basis_of(uh.ufl_element()) and geometry_degree(mesh) > 1:
         return _norm(mesh, _of_expression(error, mesh, k), k, degree)
     form = fem.form(inner_grad(error, error, k) * ufl.dx(mesh, degree=degree), dtype=uh.dtype)

@@ -11,7 +11,7 @@ from basix_hm.fem.dofmaps import li_wu_basis, unknowns_of
 from basix_hm.geometry.curved_dofs import EntityDofs
 from basix_hm.geometry.quadrature import moment_rule
 from basix_hm.geometry.simplices import Simplices
-from basix_hm.mesh.cells import Indices, cell_geometry, cell_nodes
+from basix_hm.mesh.cells import Indices, cell_geometry, cell_nodes, geometry_degree
 from basix_hm.mesh.survey import survey
 from basix_hm.reference.dofs import Entity, sub_simplices
 from basix_hm.reference.functionals import physical_dofs
@@ -136,7 +136,7 @@ def owned_sites(V: FunctionSpace) -> list[Sites]:
         dofs = dofmap.take(cells[:, None] * basis.dim + numbers.take(entity, axis=0))
         nodes = cell_nodes(mesh).take(cells * (n + 1) + np.transpose(entities).take(entity, axis=1))
         sites = Sites(basis, dofs, nodes, cells, x, measures.lower)
-        if d == 0 or mesh.ufl_domain().ufl_coordinate_element().degree == 1:
+        if d == 0 or geometry_degree(mesh) == 1:
             found.append(sites)
             continue
         is_curved = measures.is_curved[cells]

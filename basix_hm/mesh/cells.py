@@ -41,7 +41,7 @@ def spread(cells: Indices, count: int) -> Indices:
     ]
 
 
-def _all_nodes(mesh: Mesh) -> Indices:
+def all_nodes(mesh: Mesh) -> Indices:
     """The geometry nodes of all cells. DOLFINx would copy them at each access."""
     state = state_of(mesh)
     if state.nodes is None:
@@ -51,7 +51,7 @@ def _all_nodes(mesh: Mesh) -> Indices:
 
 def cell_nodes(mesh: Mesh) -> Indices:
     """The geometry nodes at the vertices of all cells: (cells, n + 1)."""
-    return _all_nodes(mesh)[:, : mesh.topology.dim + 1]
+    return all_nodes(mesh)[:, : mesh.topology.dim + 1]
 
 
 def geometry_degree(mesh: Mesh) -> int:
@@ -61,7 +61,7 @@ def geometry_degree(mesh: Mesh) -> int:
 
 def cell_geometry(mesh: Mesh, cells: Cells) -> Simplices:
     """The shape of some cells, straight or curved."""
-    nodes = mesh.geometry.x.take(_all_nodes(mesh)[cells], axis=0)[..., : mesh.topology.dim]
+    nodes = mesh.geometry.x.take(all_nodes(mesh)[cells], axis=0)[..., : mesh.topology.dim]
     return Simplices(nodes, mesh.ufl_domain().ufl_coordinate_element().basix_element)
 
 

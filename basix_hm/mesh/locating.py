@@ -11,7 +11,14 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from basix_hm.geometry.simplices import Points, barycentric, nearest_inside
-from basix_hm.mesh.cells import Indices, cell_geometry, cell_indices, cell_nodes, chunks
+from basix_hm.mesh.cells import (
+    Indices,
+    cell_geometry,
+    cell_indices,
+    cell_nodes,
+    chunks,
+    geometry_degree,
+)
 from basix_hm.mesh.rim import from_the_rim
 from basix_hm.mesh.survey import Survey, survey
 
@@ -154,7 +161,7 @@ def located(mesh: Mesh, x: Points) -> Located:
     x[:, :n] += np.rint((middle - x[:, :n]) @ np.linalg.pinv(periods)) @ periods
     found = _nearest_cells(mesh, x)
     outside = mesh.comm.allreduce(np.bincount(found.points, minlength=len(x))) == 0
-    if not outside.any() or mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+    if not outside.any() or geometry_degree(mesh) > 1:
         return found
     nearest = x.copy()
     nearest[outside, :n] = from_the_rim(mesh, x[outside, :n])

@@ -11,7 +11,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from basix_hm.mesh.cells import cell_entities, cell_geometry, cell_nodes
+from basix_hm.mesh.cells import cell_entities, cell_geometry, cell_nodes, geometry_degree
 from basix_hm.mesh.state import state_of
 from basix_hm.parallel.collective import anywhere, summed_over_ranks
 from basix_hm.reference.dofs import sub_simplices
@@ -31,7 +31,7 @@ def has_copied_vertices(mesh: Mesh) -> bool:
     """
     topology, geometry = mesh.topology, mesh.geometry
     if known := state_of(mesh).survey:
-        if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+        if geometry_degree(mesh) > 1:
             return len(known.periods) > 0
     # Only straight simplices have n + 1 nodes.
     return (
@@ -43,7 +43,7 @@ def has_copied_vertices(mesh: Mesh) -> bool:
 
 def _may_be_periodic(mesh: Mesh) -> bool:
     """Whether a straight or curved mesh has more nodes at vertices than vertices. Collective."""
-    if mesh.ufl_domain().ufl_coordinate_element().degree == 1:
+    if geometry_degree(mesh) == 1:
         return has_copied_vertices(mesh)
     used = la.vector(mesh.geometry.index_map())
     used.array[cell_nodes(mesh)] = 1

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from basix_hm.checks.compiled_form import domains_of
 from basix_hm.kernels.description import Slot
-from basix_hm.mesh.cells import Indices, cell_entities, cell_vertices, chunks, spread
+from basix_hm.mesh.cells import Indices, all_nodes, cell_entities, cell_vertices, chunks, spread
 from basix_hm.reference.multiindex import multinomial
 from basix_hm.reference.nodal import NodalBasis
 
@@ -94,7 +94,7 @@ class Kernels:
     ) -> NDArray[Any]:
         """On some rows of an integral's entities: (rows, sides, test rows, sides, trial rows)."""
         a, (cells, local) = self._a, np.moveaxis(entities[rows], 2, 0)
-        x, sides = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]], cells.shape[1]
+        x, sides = self.mesh.geometry.x[all_nodes(self.mesh)[cells]], cells.shape[1]
         result = np.zeros((len(rows), sides, self._shape[0], sides, self._shape[1]), a.dtype)
         packed = self._coefficients[kind, i]
         w = packed.reshape(len(entities), -1)[rows] if packed.size else x[:, :0]

@@ -24,7 +24,7 @@ from basix_hm.geometry.curved_dofs import (
 from basix_hm.geometry.quadrature import entity_quadrature, moment_rule
 from basix_hm.geometry.simplices import Simplices
 from basix_hm.kernels.compiler import FORCE
-from basix_hm.mesh.cells import Indices, cell_geometry
+from basix_hm.mesh.cells import Indices, cell_geometry, geometry_degree
 from basix_hm.operators import partial
 from basix_hm.reference import polynomials as poly
 from basix_hm.reference.dofs import DofGroup, sub_simplices
@@ -86,8 +86,8 @@ class ExpressionMoments:
         self._basis, self._mesh, self._dtype, self._blocks = basis, mesh, dtype, len(g)
         n = basis.n
         self._degree = basis.degree + basis.subdegree - basis.m + _EXTRA_QUADRATURE
-        if (geometry_degree := mesh.ufl_domain().ufl_coordinate_element().degree) > 1:
-            self._degree = rule_degree(basis, geometry_degree)
+        if geometry_degree(mesh) > 1:
+            self._degree = rule_degree(basis, geometry_degree(mesh))
         # All sub-simplices of one dimension have groups like those of the first.
         self._groups: dict[int, list[DofGroup]] = {}
         for group in basis.groups:
